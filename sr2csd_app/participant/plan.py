@@ -167,7 +167,7 @@ def _plan_run(
     responses: dict[str, Response] | None,
     resources: Resources,
 ) -> RunPlan:
-    scan.parts, notes = choose_volumes(scan.parts, settings.directions)
+    scan.parts, notes = choose_volumes(scan.parts, settings)
     first, gradients = scan.parts[0], joint_gradients(scan.parts)
     tissues, reason = _tissues(gradients, settings, responses)
     protocols = [[protocol_of(series) for series in group] for group in (scan.parts, scan.fieldmaps)]

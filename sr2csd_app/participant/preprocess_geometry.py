@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..gradients import Gradients
-from ..preproc.acquisition import Acquisition
+from ..preproc.acquisition import Acquisition, opposed_pair
 from ..preproc.dropout import Dropouts, motion_and_dropouts
 from ..preproc.head import Head
 from ..preproc.mask import brain_mask
@@ -16,7 +16,7 @@ from ..preproc.motion import (
     pose_parameters,
     rotate_directions,
 )
-from ..preproc.parts import Distortion, Part, align_part, match_brightness, opposed_pair
+from ..preproc.parts import Distortion, Part, align_part, match_brightness
 from ..preproc.prediction import fill_missing
 from ..preproc.resample import Placement, resample_series
 from ..preproc.settings import PreprocSettings
@@ -219,7 +219,7 @@ def describe_motion(
     axis, protocol = parts[0].motion.eddy_axis, parts[0].series.protocol
     record.parameters |= {
         "eddy_axis": axis,
-        "eddy_axis_from": "images" if protocol.phase_encoding is None else "metadata",
+        "eddy_axis_from": "images" if protocol.phase_axis is None else "metadata",
         "slice_axis": protocol.slice_axis,
     }
     mean = float(displacement[1:].mean())

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..bids.series import Series
 from ..bids.tables import distinct_axes, name_volumes
-from ..config import MIN_DIRECTIONS
+from ..config import MIN_DIRECTIONS, Settings
 from ..errors import InputError
 from ..fod.sphere import spread_subset
 from ..gradients import B0_THRESHOLD, Gradients
@@ -71,8 +71,9 @@ def _split(parts: Sequence[Series], marks: np.ndarray) -> list[np.ndarray]:
     return np.split(marks, np.cumsum([len(part.gradients) for part in parts])[:-1])
 
 
-def choose_volumes(parts: Sequence[Series], directions: int | None) -> tuple[list[Series], list[str]]:
+def choose_volumes(parts: Sequence[Series], settings: Settings) -> tuple[list[Series], list[str]]:
     """The parts with only the volumes that are fitted, and notes on those that are not."""
+    directions = settings.directions
     gradients, name, notes = joint_gradients(parts), str(parts[0].header.path), []
     if not gradients.b0s.any():
         raise InputError(

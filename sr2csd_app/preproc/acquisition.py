@@ -1,7 +1,8 @@
 """One series of volumes, and what its header and metadata say about how it was acquired."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,12 @@ class Protocol:
     def phase_encoding(self) -> tuple[int, int] | None:
         """The image axis and the sign of the phase encoding, if known."""
         return self._axis("PhaseEncodingDirection")
+
+    @property
+    def phase_axis(self) -> int | None:
+        """The image axis of the phase encoding, if known."""
+        encoding = self.phase_encoding
+        return None if encoding is None else encoding[0]
 
     @property
     def phase_direction(self) -> np.ndarray | None:
@@ -110,3 +117,20 @@ def are_opposed(first: Protocol, second: Protocol) -> bool:
     """Whether two series were phase-encoded in opposite directions, to within 25° in scanner space."""
     one, other = first.phase_direction, second.phase_direction
     return one is not None and other is not None and bool(one @ other < -0.9)
+
+
+def opposed_pair(parts: Sequence[Protocol], fieldmaps: Sequence[Protocol]) -> tuple[int, int] | None:
+    """The two series to estimate the field from, as indices into `[*parts, *fieldmaps]`.
+
+    Two of a kind are preferred, since they share their contrast.
+    """
+    series, own, others = (
+        [*parts, *fieldmaps],
+        range(len(parts)),
+        range(len(parts), len(parts) + len(fieldmaps)),
+    )
+    for first, second in (*combinations(own, 2), *combinations(others, 2), *product(own, others)):
+        pair = series[first], series[second]
+        if are_opposed(*pair) and all(one.gradients.b0s.any() for one in pair):
+            return first, second
+    return None

@@ -98,7 +98,7 @@ def estimate_motion(series: Acquisition, head: Head) -> Motion:
     """The motion in `series`. Without a stated phase encoding, the images tell the eddy currents' axis."""
     protocol = series.protocol
     groups = [_lit(series.dwi, volumes, head) for volumes in volume_groups(series.gradients)]
-    axis = protocol.phase_encoding[0] if protocol.phase_encoding else None
+    axis = protocol.phase_axis
     motion, means = Motion.still(len(series.gradients)), {}
     # The largest shell goes first: it tells the axis best.
     for index in sorted(range(len(groups)), key=lambda i: (len(groups[i]), i), reverse=True):

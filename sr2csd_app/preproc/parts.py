@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 
 from ..gradients import SHELL_GAP, Shell
-from .acquisition import Acquisition, Protocol, are_opposed
+from .acquisition import Acquisition, Protocol
 from .head import Head
 from .motion import Motion
 from .resample import Placement
@@ -47,23 +47,6 @@ class Part:
             total = sum(here.apply(self.series.dwi[..., v], self.grid, warps[v]) for v in volumes)
             self._means[shell.b] = np.asarray(total / len(volumes))
         return self._means[shell.b]
-
-
-def opposed_pair(parts: Sequence[Protocol], fieldmaps: Sequence[Protocol]) -> tuple[int, int] | None:
-    """The two series to estimate the field from, as indices into `[*parts, *fieldmaps]`.
-
-    Two of a kind are preferred, since they share their contrast.
-    """
-    series, own, others = (
-        [*parts, *fieldmaps],
-        range(len(parts)),
-        range(len(parts), len(parts) + len(fieldmaps)),
-    )
-    for first, second in (*combinations(own, 2), *combinations(others, 2), *product(own, others)):
-        pair = series[first], series[second]
-        if are_opposed(*pair) and all(one.gradients.b0s.any() for one in pair):
-            return first, second
-    return None
 
 
 @dataclass(frozen=True, eq=False)

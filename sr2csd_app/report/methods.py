@@ -5,6 +5,7 @@ from typing import Any
 
 from .._version import __version__
 from ..bids.derivatives import FitFiles, Run
+from .gradient_table import gradient_sentences
 from .references import cited
 
 _PREFACE = (
@@ -77,12 +78,7 @@ def _preprocessing(run: Run) -> list[str]:
     left = [noun for name, noun in _NOUNS.items() if name not in ran]
     if left and not run.preprocessed_by:
         sentences.append(f"No correction was made for {listed(left, 'or')}.")
-    if (run.gradient_check or {}).get("judged"):
-        sentences.append(
-            "The gradient table was compared with its swaps and flips by streamline length "
-            "(after Jeurissen, Leemans and Sijbers, 2014), and used as given."
-        )
-    return sentences
+    return sentences + gradient_sentences(run)
 
 
 def _step(name: str, parameters: dict[str, Any]) -> str:

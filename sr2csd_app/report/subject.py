@@ -11,6 +11,7 @@ from ..bids.files import write_text
 from ..bids.images import read_header, read_image, read_masked, read_volumes
 from ..bids.responses import read_response
 from .figures import embed, model_colour, model_name
+from .gradient_table import gradient_verdict
 from .methods import distinct_methods, listed, run_name
 from .page import number, render_page
 from .references import cited
@@ -104,22 +105,10 @@ def _facts(run: Run) -> list[tuple[str, str]]:
         ("Input", ", ".join(run.inputs)),
         ("Grid", f"{by(list(run.shape))} voxels of {sizes} mm"),
         ("Volumes", ", ".join(f"{len(shell.volumes)} at b = {shell.b:.0f}" for shell in shells) + " s/mm²"),
-        ("Gradient table", _gradient_verdict(run.gradient_check or {})),
+        ("Gradient table", gradient_verdict(run)),
         ("Mask", f"{number(run.qc['mask_ml'])} ml, with a mean FA of {number(run.qc['mean_fa'], 2)}"),
         ("Tissue model", f"{tissues}: {run.tissue_model_reason}"),
     ]
-
-
-def _gradient_verdict(check: dict[str, Any]) -> str:
-    if not check.get("judged"):
-        return "not checked: too few long fibres are in view"
-    if check["fix"]:
-        return f"looks wrong: its rows should probably be ({check['fix']})"
-    if check["best_length_mm"] > check["length_mm"]:
-        return "uncertain: a swap or flip gives longer streamlines, but not clearly so"
-    return "no swap or flip of its axes gives longer streamlines" + check["slab"] * (
-        ", but a flip of the slice axis cannot be seen in so thin a slab"
-    )
 
 
 def _calibration(fit: FitFiles) -> str:

@@ -1,0 +1,27 @@
+"""What the report and the methods text say about the gradient table."""
+
+from ..bids.derivatives import Run
+
+
+def gradient_verdict(run: Run) -> str:
+    """The outcome of the check, for the table of facts."""
+    check = run.gradient_check or {}
+    if not check.get("judged"):
+        return "not checked: too few long fibres are in view"
+    if check["fix"]:
+        return f"looks wrong: its rows should probably be ({check['fix']})"
+    if check["best_length_mm"] > check["length_mm"]:
+        return "uncertain: a swap or flip gives longer streamlines, but not clearly so"
+    return "no swap or flip of its axes gives longer streamlines" + check["slab"] * (
+        ", but a flip of the slice axis cannot be seen in so thin a slab"
+    )
+
+
+def gradient_sentences(run: Run) -> list[str]:
+    """For the methods text."""
+    if not (run.gradient_check or {}).get("judged"):
+        return []
+    return [
+        "The gradient table was compared with its swaps and flips by streamline length "
+        "(after Jeurissen, Leemans and Sijbers, 2014), and used as given."
+    ]
