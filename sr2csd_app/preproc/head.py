@@ -1,6 +1,7 @@
 """Where the head lies in a scan, and the points at which registration looks at it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +11,10 @@ from .spline import Grid, move
 
 _DETAIL = 24
 """Registration uses detail down to the head's radius over this: about 2.3 mm in an adult."""
+_RIM = 4
+"""In units of that detail: the mask's margin, the CSF around the brain, and the reach of a cube or a blur."""
+_MIN_INTERIOR = 0.15
+"""The share of the mask that its interior keeps, even if the object is thin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,15 @@ class Head:
     def detail(self) -> float:
         """The finest scale worth registering, in mm."""
         return max(self.radius / _DETAIL, float(np.prod(self.grid.spacing) ** (1 / 3)))
+
+    @cached_property
+    def interior(self) -> "Head":
+        """The same head with a mask that stays clear of its outline. The image's edge is no outline."""
+        if self.mask.all():
+            return self
+        depth = ndimage.distance_transform_edt(self.mask, sampling=self.grid.spacing)
+        rim = min(_RIM * self.detail, np.quantile(depth[self.mask], 1 - _MIN_INTERIOR))
+        return replace(self, mask=depth >= rim)
 
     def region(self, margin: float) -> np.ndarray:
         """The mask, grown by about `margin` mm so that it holds both sides of the head's edge."""

@@ -108,7 +108,7 @@ def estimate_motion(series: Acquisition, head: Head) -> Motion:
         motion.eddies[volumes], motion.bends[volumes] = own.eddies, own.bends
     below, anchor = means[0], np.eye(4)
     for index, volumes in enumerate(groups[1:], 1):
-        pose = register_rigid(*below, *means[index], head, scales=(3, 1.5, 0)) @ anchor
+        pose = register_rigid(*below, *means[index], head) @ anchor
         motion.poses[volumes] = motion.poses[volumes] @ pose
         if len(volumes) >= _MIN_EDDY_VOLUMES:  # The mean of fewer is too anisotropic to lead the next shell.
             below, anchor = means[index], pose

@@ -101,10 +101,9 @@ class Distortion:
             return np.eye(4) if part is self.first else self.field.pose
         template, grid = np.add(*self.comparison()[2:]), self.first.grid
         pose = _rough_pose(self.first, part)
-        for scales in ((4.0, 2.0), (2.0, 1.0), (0.7,)):  # The field moves with the head, so its pose matters.
-            pose = pose @ register_rigid(
-                template, grid, self.corrected(part, pose), grid, self.first.head, scales=scales
-            )
+        for near in (False, True, True):  # The field moves with the head, so its pose matters.
+            corrected = self.corrected(part, pose)
+            pose = pose @ register_rigid(template, grid, corrected, grid, self.first.head, near=near)
         return pose
 
 

@@ -1,8 +1,17 @@
 """Rigid registration of two images of one head that may differ in contrast, as a b0 and a shell's mean do.
 
-In each small cube one image is regressed on the other. The cost is the mean logarithm of the share of
-variance left unexplained: a local mutual information, blind to bias fields and to inverted contrast.
+The images are compared in small cubes, by their correlation r there. The cost is the mean of log(1 − r²),
+a local mutual information (after Hermosillo, Chefd'Hotel and Faugeras, 2002), which does not care whether
+a structure is bright in both images or in one only. Two things would still pull it off the truth:
+
+- A receive coil's shading is alike in both images wherever the head lies, and in uniform tissue it is all
+  that a cube shows. So each cube loses its mean and its linear trend first.
+- The CSF around the brain is bright without diffusion weighting and dark with it, so the two outlines differ
+  by millimetres. Opposite sides make up for each other only while both are in view. So the outline serves to
+  find large movements, and the result comes from the sulci and ventricles inside it.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,16 +19,25 @@ from scipy.optimize import minimize
 from .head import Head, rigid_slopes
 from .spline import Grid, Spline, move, smooth_spline
 
-_CUBE = 3  # Points along a cube's edge.
-_CUBES = 4000
-_EVALUATIONS = 25
-_FLOOR = 0.3
+_OFFSETS = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+"""The points of a cube, in steps from its centre."""
+_TRENDS = np.linalg.qr(np.column_stack([np.ones(len(_OFFSETS)), _OFFSETS]))[0]
+_DETREND = np.eye(len(_OFFSETS)) - _TRENDS @ _TRENDS.T
+
+_SEARCH_CUBES = 600
+"""Enough to find the right minimum."""
+_FINAL_CUBES = 4000
+"""Twice as many change the result on real scans by under 0.05 mm."""
 _MIN_CUBES = 10
-_CHANCE = -1.0  # Hardly any cube of two unrelated images costs less.
-_SUPPORT_EACH, _SUPPORT_ALL = (
-    1.5,
-    5.0,
-)  # Standard errors by which one parameter, and all, must lower the cost.
+_EVALUATIONS = 25
+_FLOOR = 0.1
+"""This share of the median cube's variance is added to each, since a flat cube's r is a matter of chance."""
+_CHANCE = -1.0
+"""Under one cube in twenty costs less than this if the images are unrelated."""
+_SUPPORT_EACH = 1.5
+"""Standard errors by which one parameter must lower the cost."""
+_SUPPORT_ALL = 5.0
+"""The same for all six. It is high because the cubes overlap, and the six were chosen to lower the cost."""
 
 
 def register_rigid(
@@ -29,88 +47,140 @@ def register_rigid(
     moving_grid: Grid,
     head: Head,
     start: np.ndarray | None = None,
-    scales: tuple[float, ...] = (4, 2, 0.7),
+    *,
+    near: bool = False,
 ) -> np.ndarray:
     """The matrix (4, 4) from points of `fixed`, where `head` lies, to the same points in `moving`.
 
-    `scales` are the levels of detail, as multiples of `head.detail`.
+    It is `start` if the images support no other. If that is known to be `near`, no far one is searched for.
     """
-    start = np.eye(4) if start is None else start
-    guesses, match = [np.zeros(6)], None
-    for level, scale in enumerate(np.array(scales) * head.detail, 1):
-        points = _cubes(head, max(scale, head.detail))
-        moved = move(start @ _pose(head, guesses[0]), points)
-        points = points[(np.minimum(fixed_grid.depth(points), moving_grid.depth(moved)) > 0).all(1)]
-        if len(points) < _MIN_CUBES:
-            continue
-        images = smooth_spline(fixed, fixed_grid, scale), smooth_spline(moving, moving_grid, scale)
-        match = _Match(*images, points, head, start, guesses[0])
-        if level == len(scales):
-            guesses = [match.best([*guesses, np.zeros(6)])]
-        guesses = [match.improve(guess) for guess in guesses]
-        if level == 1 < len(scales):  # A blurred head is nearly a ball, and may have turned anywhere.
-            guesses.insert(0, guesses[0] * [1, 1, 1, 0, 0, 0])
-    return start @ _pose(head, match.supported(match.best(guesses))) if match else start
+    pair = _Pair(fixed, fixed_grid, moving, moving_grid, head, np.eye(4) if start is None else start)
+    guesses = [np.zeros(6)]
+    if not near:
+        guesses += _far_guesses(pair)
+    # A plain object, such as a ball of gel, shows nothing but its outline.
+    for region in (head.interior, head):
+        parameters = _refine(pair, region, guesses)
+        if parameters is not None:
+            return pair.pose(parameters)
+    return pair.start
 
 
-def _pose(head: Head, parameters: np.ndarray) -> np.ndarray:
-    return head.pose(parameters[:3], parameters[3:] / head.radius)
+@dataclass(frozen=True, eq=False)
+class _Pair:
+    """Two images. Their six parameters are a shift and a turn, in mm at the head's radius, before `start`."""
+
+    fixed: np.ndarray
+    fixed_grid: Grid
+    moving: np.ndarray
+    moving_grid: Grid
+    head: Head
+    start: np.ndarray
+
+    def pose(self, parameters: np.ndarray) -> np.ndarray:
+        return self.start @ self.head.pose(parameters[:3], parameters[3:] / self.head.radius)
+
+    def splines(self, blur: float) -> tuple[Spline, Spline]:
+        """Both images, with detail down to `blur` times the head's finest."""
+        scale = blur * self.head.detail
+        fixed = smooth_spline(self.fixed, self.fixed_grid, scale)
+        return fixed, smooth_spline(self.moving, self.moving_grid, scale)
+
+    def cubes(self, region: Head, size: float, count: int) -> np.ndarray:
+        """The points (cubes, 27, 3) of cubes in `region`, `size` times the finest detail apart."""
+        thinnest = ((np.array(self.fixed_grid.shape) - 1) * self.fixed_grid.spacing).min()
+        step = min(size * self.head.detail, thinnest / 6)
+        points = region.scatter(count, 0)[0][:, None] + step * _OFFSETS
+        return points[(self.fixed_grid.depth(points) > 0).all(1)]
+
+    def in_view(self, points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Whether each cube lies wholly in the moving image."""
+        return (self.moving_grid.depth(move(self.pose(parameters), points)) > 0).all(1)
 
 
-def _cubes(head: Head, step: float) -> np.ndarray:
-    """Points (cubes, points, 3) in overlapping cubes that cover the head."""
-    volume = head.mask.sum() * np.prod(head.grid.spacing)
-    centres, _ = head.scatter(int(np.clip(volume / (2 * step) ** 3, 200, _CUBES)), 0)
-    offsets = np.indices((_CUBE,) * 3).reshape(3, -1).T - (_CUBE - 1) / 2
-    thinnest = ((np.array(head.grid.shape) - 1) * head.grid.spacing).min()
-    return centres[:, None] + offsets * min(step, thinnest / (2 * _CUBE))
+def _far_guesses(pair: _Pair) -> list[np.ndarray]:
+    """Poses from blurred images: by the whole head with its outline, and by its interior."""
+
+    def search(region: Head, blur: float, guess: np.ndarray) -> np.ndarray:
+        points = pair.cubes(region, blur, _SEARCH_CUBES // 2)
+        match = _Match.of(pair, pair.splines(blur), points, guess)
+        return match.improve(guess) if match else guess
+
+    head = pair.head
+    by_outline = search(head, 2, search(head, 4, np.zeros(6)))
+    by_interior = search(head.interior, 2, np.zeros(6))
+    # A blurred head is nearly a ball, and may have turned anywhere.
+    unturned = by_outline * [1, 1, 1, 0, 0, 0]
+    # Where the field of view cuts the head short, the outline is off by about the depth of the CSF.
+    shortest = np.linalg.eigh(head.spread)[1][:, 0]
+    across = np.append(1.5 * head.detail * shortest, np.zeros(3))
+    return [by_interior, by_outline, unturned, by_outline + across, by_outline - across]
 
 
-def _local_basis(template: np.ndarray) -> np.ndarray:
-    """Orthonormal functions (cubes, points, 3) of each cube's intensities: constant, linear and quadratic."""
-    centred = template - template.mean(1, keepdims=True)
-    return np.linalg.qr(np.stack([np.ones_like(centred), centred, centred**2], -1))[0]
+def _refine(pair: _Pair, region: Head, guesses: list[np.ndarray]) -> np.ndarray | None:
+    """The best pose near any of `guesses`, or None if `region` shows nothing that both images share."""
+    splines = pair.splines(1)
+    points = pair.cubes(region, 1, _SEARCH_CUBES)
+    ranked = []
+    for guess in guesses:
+        if match := _Match.of(pair, splines, points, guess):
+            found = match.improve(guess)
+            seen = pair.in_view(points, found)
+            # A pose that leaves few cubes in view can fit them well by chance.
+            counted = max(seen.sum(), len(points) / 2)
+            if match := _Match.of(pair, splines, points, found):
+                ranked.append((match.costs(found)[0].sum() / counted, found))
+    if not ranked:
+        return None
+    best = min(ranked, key=lambda entry: entry[0])[1]
+    match = _Match.of(pair, pair.splines(0), pair.cubes(region, 1, _FINAL_CUBES), best)
+    return match.supported(match.improve(best)) if match else None
 
 
 class _Match:
-    """The cost of a shift and a turn (in mm at the head's radius) that come before the pose `start`."""
+    """The cost of a pair's parameters, on one set of cubes."""
+
+    @classmethod
+    def of(
+        cls, pair: _Pair, splines: tuple[Spline, Spline], points: np.ndarray, guess: np.ndarray
+    ) -> "_Match | None":
+        """The match on those cubes that both images hold under `guess`, if there are enough."""
+        points = points[pair.in_view(points, guess)]
+        return cls(pair, splines, points, guess) if len(points) >= _MIN_CUBES else None
 
     def __init__(
-        self,
-        fixed: Spline,
-        moving: Spline,
-        points: np.ndarray,
-        head: Head,
-        start: np.ndarray,
-        guess: np.ndarray,
+        self, pair: _Pair, splines: tuple[Spline, Spline], points: np.ndarray, guess: np.ndarray
     ) -> None:
-        self.moving, self.head, self.start = moving, head, start
+        self.pair = pair
+        self.moving = splines[1]
         self.points = np.asfortranarray(points.reshape(-1, 3))
-        self.basis = _local_basis(fixed.sample(self.points)[0].reshape(len(points), -1).astype(float))
-        whole, unexplained = (np.sum(part**2, axis=1) for part in self._look(guess)[:2])
-        # Flat cubes, whose share of variance is a matter of chance, count for little.
-        self.floor = _FLOOR * np.median(unexplained) + 1e-3 * whole.mean() + 1e-30
+        values = splines[0].sample(self.points)[0].reshape(len(points), -1).astype(float)
+        detail = values @ _DETREND
+        self.template = detail / np.sqrt(_energy(detail) + _floor(values))
+        self.floor = _floor(self._sample(guess)[0])
 
-    def _look(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Values less their cube's mean, what the fixed image leaves of them, and their slopes (V, 6)."""
-        moved = move(_pose(self.head, parameters), self.points)
-        values, gradients = self.moving.sample(move(self.start, moved))
-        values = values.reshape(len(self.basis), -1).astype(float)
-        offsets = (moved - self.head.centre - parameters[:3]) / self.head.radius
-        slopes = rigid_slopes(offsets, (self.start[:3, :3].T @ gradients.T).T)
-        centred = values - values.mean(1, keepdims=True)
-        return centred, centred - (centred[:, None] @ self.basis @ self.basis.mT)[:, 0], slopes
+    def _sample(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The moving image's values (cubes, 27), and their slopes (cubes × 27, 6)."""
+        head, start = self.pair.head, self.pair.start
+        moved = move(head.pose(parameters[:3], parameters[3:] / head.radius), self.points)
+        values, gradients = self.moving.sample(move(start, moved))
+        offsets = (moved - head.centre - parameters[:3]) / head.radius
+        slopes = rigid_slopes(offsets, (start[:3, :3].T @ gradients.T).T)
+        return values.reshape(len(self.template), -1).astype(float), slopes
 
     def costs(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cost of each cube, and the slope (6,) of their mean."""
-        centred, left, slopes = self._look(parameters)
-        whole, unexplained = (np.sum(part**2, axis=1, keepdims=True) + self.floor for part in (centred, left))
-        pull = (left / unexplained - centred / whole).ravel() @ slopes
-        return np.log(unexplained / whole).ravel(), 2 * pull / len(whole)
+        values, slopes = self._sample(parameters)
+        detail = values @ _DETREND
+        norm = np.sqrt(_energy(detail) + self.floor)
+        correlation = np.sum(self.template * detail, axis=1, keepdims=True) / norm
+        unexplained = 1 - correlation**2
+        by_value = (self.template - correlation * detail / norm) * (-2 * correlation / (unexplained * norm))
+        return np.log(unexplained).ravel(), by_value.ravel() @ slopes / len(values)
 
     def improve(self, parameters: np.ndarray) -> np.ndarray:
         """The nearest minimum."""
-        unit = self.moving.grid.spacing.mean()  # The optimiser's first step has length 1.
+        unit = self.moving.grid.spacing.mean() / 2  # The optimiser's first step has length 1.
 
         def cost(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             costs, slope = self.costs(scaled * unit)
@@ -119,20 +189,29 @@ class _Match:
         options = {"maxfun": _EVALUATIONS, "ftol": 1e-5}
         return unit * minimize(cost, parameters / unit, jac=True, method="L-BFGS-B", options=options).x
 
-    def best(self, guesses: list[np.ndarray]) -> np.ndarray:
-        """The guess that costs least."""
-        return min(guesses, key=lambda guess: self.costs(guess)[0].mean()) if guesses[1:] else guesses[0]
+    def supported(self, parameters: np.ndarray) -> np.ndarray | None:
+        """`parameters` without those that match no better than chance, as the turn of a plain ball does.
 
-    def supported(self, parameters: np.ndarray) -> np.ndarray:
-        """`parameters` without those that match no better than chance, as the turn of a plain ball does."""
+        None if the images look unrelated.
+        """
         best = self.costs(parameters)[0]
-        depths = self.moving.grid.depth(move(self.start @ _pose(self.head, parameters), self.points))
-        seen = (depths.reshape(len(best), -1) > 0).all(1)
+        seen = self.pair.in_view(self.points.reshape(len(best), -1, 3), parameters)
         if seen.sum() < _MIN_CUBES or np.quantile(best, 0.05) > _CHANCE:
-            return np.zeros(6)
-        losses = np.array(
-            [self.costs(parameters * kept)[0] - best for kept in [*(1 - np.eye(6)), np.zeros(6)]]
-        )[:, seen]
+            return None
+        without = [*(1 - np.eye(6)), np.zeros(6)]
+        losses = np.array([self.costs(parameters * kept)[0] - best for kept in without])[:, seen]
         errors = losses.std(1) / np.sqrt(seen.sum())
         clear = losses.mean(1) > errors * np.append(np.full(6, _SUPPORT_EACH), _SUPPORT_ALL)
         return parameters * clear[:6] * clear[6]
+
+
+def _energy(detail: np.ndarray) -> np.ndarray:
+    return np.sum(detail**2, axis=1, keepdims=True)
+
+
+def _floor(values: np.ndarray) -> np.ndarray:
+    """The energy (cubes, 1) under which a cube counts as flat. It follows the shading, but not into the air."""
+    level = np.abs(values).mean(1, keepdims=True)
+    level = np.maximum(level, 0.1 * np.median(level) + 1e-30)
+    contrast = _energy(values @ _DETREND) / level**2
+    return (_FLOOR * np.median(contrast) + 1e-3 * contrast.mean() + 1e-12) * level**2
