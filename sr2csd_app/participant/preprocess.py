@@ -2,7 +2,7 @@
 
 Denoising and Gibbs removal need the voxels as they were acquired, so they come first, part by part. Motion
 and the susceptibility field are then estimated, and applied in one interpolation that also joins the parts.
-The bias field is estimated last, from the joined scan.
+The bias field is estimated last, from the joined scan. Each step is applied only if it passes its check.
 """
 
 import time
@@ -15,15 +15,18 @@ from ..errors import InputError
 from ..fod.voxels import gather
 from ..preproc.acquisition import Acquisition
 from ..preproc.bias import bias_field
+from ..preproc.checks.signal import check_bias, check_denoising, check_unringing
 from ..preproc.denoise import MIN_VOLUMES, denoise
 from ..preproc.dropout import Dropouts, by_slice
 from ..preproc.gibbs import remove_ringing
+from ..preproc.head import Head
 from ..preproc.mask import brain_mask, mean_volume
 from ..preproc.parts import Part
 from ..preproc.resample import Placement
 from ..preproc.settings import PreprocSettings, Step
 from ..threads import thread_map
 from . import preprocess_geometry as geometry
+from .preprocess_distortion import place_with_field
 from .preprocess_pictures import Plane
 from .preprocess_plan import Decision, can_register, plan_steps
 from .preprocess_record import CONFOUNDS, Preprocessed, StepRecord
@@ -31,6 +34,9 @@ from .preprocess_record import CONFOUNDS, Preprocessed, StepRecord
 __all__ = ["CONFOUNDS", "Decision", "Preprocessed", "StepRecord", "plan_steps", "preprocess"]
 
 Stage = Callable[[str], AbstractContextManager[object]]
+
+_WIDE_MASK = 0.55
+"""The share of the image. A brain fills at most about half of even the tightest box around it."""
 
 
 def preprocess(
@@ -62,6 +68,8 @@ def preprocess(
     run.restore_noise()
     if run.wants("bias"):
         run.remove_bias()
+    if mask is None:
+        run.warn_of_a_wide_mask()
     return run.scan
 
 
@@ -124,19 +132,27 @@ class _Run:
         self.records[name].seconds += time.perf_counter() - start
 
     @contextmanager
-    def _showing(self, name: Step, volume: np.ndarray) -> Iterator[None]:
-        self.scan.pictures[f"{name}_before"] = self.plane.picture(volume)
+    def _showing(self, name: Step, part: Part, volume: int) -> Iterator[None]:
+        plane = Plane.through(part.head.mask, part.grid, part.series.protocol.slice_axis)
+        self.scan.pictures[f"{name}_before"] = plane.picture(part.series.dwi[..., volume])
         yield
-        self.scan.pictures[f"{name}_after"] = self.plane.picture(volume)
+        self.scan.pictures[f"{name}_after"] = plane.picture(part.series.dwi[..., volume])
 
     def denoise(self, keep_raw: bool) -> None:
-        first = self.parts[0]
-        shown = first.series.dwi[..., first.shells[-1].volumes[0]]
-        with self._doing("denoise") as record, self._showing("denoise", shown):
+        with self._doing("denoise") as record:
+            chosen = []
             for part in self.parts:
                 if len(part.series.gradients) < MIN_VOLUMES:
                     self.scan.warnings.append(f"{part.series.name} has too few volumes to be denoised.")
-                else:
+                elif self.scan.judge(
+                    geometry.of_part(check_denoising(part.series, part.head), part, self.parts)
+                ):
+                    chosen.append(part)
+            if not chosen:
+                record.back_off("denoised volumes predict held-out ones no better than raw ones do")
+                return
+            with self._showing("denoise", chosen[0], chosen[0].shells[-1].volumes[0]):
+                for part in chosen:
                     self._denoise_part(part, record, keep_raw)
 
     def _denoise_part(self, part: Part, record: StepRecord, keep_raw: bool) -> None:
@@ -159,12 +175,14 @@ class _Run:
 
     def remove_ringing(self) -> None:
         first = self.parts[0]
-        with (
-            self._doing("gibbs") as record,
-            self._showing("gibbs", first.series.dwi[..., first.shells[0].volumes[0]]),
-        ):
-            for part in self.parts:
-                remove_ringing(part.series.dwi, part.series.protocol.slice_axis, in_place=True)
+        with self._doing("gibbs") as record:
+            # Parts are fitted together, so they must be equally sharp: the first decides for all.
+            if not self.scan.judge(check_unringing(first.series, first.head)):
+                record.back_off("it does not fill the dips in diffusivity that ringing leaves")
+                return
+            with self._showing("gibbs", first, first.shells[0].volumes[0]):
+                for part in self.parts:
+                    remove_ringing(part.series.dwi, part.series.protocol.slice_axis, in_place=True)
         record.parameters = {"slice_axis": first.series.protocol.slice_axis}
         if (share := first.series.protocol.partial_fourier) and share < 1:
             record.parameters["partial_fourier"] = share
@@ -174,7 +192,7 @@ class _Run:
         dropouts = self._find_motion(settings) if moving else []
         if self.wants("sdc"):
             with self._doing("sdc") as record:
-                self.placements = geometry.place_with_field(parts, fieldmaps, scan, record)
+                self.placements = place_with_field(parts, fieldmaps, scan, record) or []
         owner: Step = "motion" if moving else "sdc"
         with self._doing(owner, "resample") if self.wants(owner) else self.step("join"):
             if not self.wants("sdc"):
@@ -198,7 +216,7 @@ class _Run:
                 "replace_slices": settings.replace_slices,
                 "dropout_threshold": settings.dropout_threshold,
             }
-            found = geometry.find_motion(self.parts, settings)
+            found = geometry.find_motion(self.parts, settings, self.scan)
         for part, dropouts in zip(self.parts, found, strict=True):
             if part in self.noise and settings.replace_slices:
                 by_slice(self.noise[part].values, part.series.protocol.slice_axis)[dropouts.dropped] = 0
@@ -237,14 +255,25 @@ class _Run:
         scan = self.scan
         with self._doing("bias") as record:
             field = bias_field(scan.dwi, scan.gradients, self.tissue, scan.affine)
+            head = Head.of(self.tissue, self.parts[0].grid)
+            if not scan.judge(check_bias(scan.dwi, scan.gradients, head, field)):
+                record.back_off("the field does not make white matter more uniform")
+                return
             b0 = mean_volume(scan.dwi, scan.gradients.b0_shell.volumes)
-            with self._showing("bias", b0):
-                b0 /= field
+            scan.pictures["bias_before"] = self.plane.picture(b0)
+            scan.pictures["bias_after"] = self.plane.picture(b0 / field)
             scan.dwi /= np.asarray(field, order="F" if scan.dwi.flags.f_contiguous else "C")[..., None]
         if scan.raw is not None:
             scan.raw /= field[scan.mask][:, None]
         scan.maps["bias"], scan.pictures["bias_field"] = field, self.plane.picture(field)
         record.evidence = {"min": float(field[scan.mask].min()), "max": float(field[scan.mask].max())}
+
+    def warn_of_a_wide_mask(self) -> None:
+        if (share := self.scan.mask.mean()) > _WIDE_MASK:
+            self.scan.warnings.append(
+                f"The mask takes {share:.0%} of the image, more than a whole brain would. If it holds other "
+                "tissue or fluid, as around a spinal cord or a fixed specimen, give your own with --mask."
+            )
 
 
 def _as_part(series: Acquisition, mask: np.ndarray | None) -> Part:

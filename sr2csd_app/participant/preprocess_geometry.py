@@ -1,33 +1,31 @@
-"""The geometric steps: motion, susceptibility, and the joining of parts in one interpolation."""
+"""The geometric steps: motion, and the joining of parts in one interpolation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..gradients import Gradients
-from ..preproc.acquisition import Acquisition, opposed_pair
+from ..preproc.acquisition import Acquisition
+from ..preproc.checks import Check
 from ..preproc.dropout import Dropouts, motion_and_dropouts
 from ..preproc.head import Head
-from ..preproc.mask import brain_mask
+from ..preproc.mask import brain_mask, head_scale
 from ..preproc.motion import (
     Motion,
-    estimate_motion,
     framewise_displacement,
     pose_parameters,
     rotate_directions,
 )
-from ..preproc.parts import Distortion, Part, align_part, match_brightness
+from ..preproc.parts import Part, align_part, check_part, match_brightness
 from ..preproc.prediction import fill_missing
 from ..preproc.resample import Placement, resample_series
 from ..preproc.settings import PreprocSettings
 from ..preproc.spline import Grid, move
-from .preprocess_pictures import Plane
 from .preprocess_record import Preprocessed, StepRecord
 
 _MUCH_MOTION_MM = 2.0  # Mean framewise displacement.
 _MANY_DROPOUTS = 0.05  # Of the slices judged.
-_POOR_REDUCTION = 0.3
-_NO_DISTORTION = 0.1  # Voxels. Real heads have several times as much.
 _POOR_CORRELATION = 0.7
 _MOST_UNSEEN = 1 / 3  # Of the volumes.
 _UNMOVED = 0.25  # Voxels. Without `motion`, a part that lies this close is not interpolated.
@@ -40,7 +38,7 @@ def as_part(series: Acquisition, mask: np.ndarray | None = None) -> Part:
     return Part(series, Head.of(mask if mask.any() else ~mask, grid), Motion.still(len(series.gradients)))
 
 
-def find_motion(parts: Sequence[Part], settings: PreprocSettings) -> list[Dropouts]:
+def find_motion(parts: Sequence[Part], settings: PreprocSettings, scan: Preprocessed) -> list[Dropouts]:
     """Give each part its motion, and mend its dropouts."""
     found = []
     for part in parts:
@@ -48,63 +46,16 @@ def find_motion(parts: Sequence[Part], settings: PreprocSettings) -> list[Dropou
             part.series, part.head, settings.dropout_threshold, settings.replace_slices
         )
         found.append(dropouts)
+        for check in (*part.motion.checks, *dropouts.checks):
+            scan.judge(of_part(check, part, parts))
     return found
 
 
-def place_with_field(
-    parts: Sequence[Part], fieldmaps: Sequence[Acquisition], scan: Preprocessed, record: StepRecord
-) -> list[Placement]:
-    """Estimate the susceptibility field, note the evidence, and place the parts with it."""
-    pair = opposed_pair([part.series.protocol for part in parts], [one.protocol for one in fieldmaps])
-    assert pair is not None
-    sources = [parts[i] if i < len(parts) else _fieldmap(fieldmaps[i - len(parts)]) for i in pair]
-    distortion = Distortion.estimate(*sources)
-    placements = distortion.place(parts)
-    values, first = distortion.field.values.resample(sources[0].grid), sources[0]
-    images = distortion.comparison()
-    before, after = (np.sum((a - b)[first.head.mask] ** 2, dtype=float) for a, b in (images[:2], images[2:]))
-    reduction = float(1 - after / before) if before else 0.0
-    names = [part.series.name for part in sources]
-    record.parameters = {"readout_times": [part.series.protocol.readout_time for part in sources]}
-    record.evidence = {
-        "sources": names,
-        "difference_reduction": reduction,
-        "max_displacement_mm": float(np.abs(values[first.head.mask]).max()),
-    }
-    plane = Plane.through(np.abs(values) * first.head.mask, first.grid, first.series.protocol.slice_axis)
-    keys = ("before_a", "before_b", "after_a", "after_b", "field")
-    scan.pictures |= {
-        f"sdc_{key}": plane.picture(image) for key, image in zip(keys, (*images, values), strict=True)
-    }
-    if distortion.mm_per_hz and placements[0].field is not None:
-        scan.maps["fieldmap"] = placements[0].field / np.float32(distortion.mm_per_hz)
-    if any(part.series.protocol.readout_time is None for part in (*parts, *sources)):
-        scan.warnings.append(
-            "TotalReadoutTime is missing, so both phase encodings were taken to distort equally."
-        )
-    if values[first.head.mask].std() < _NO_DISTORTION * first.grid.spacing.min():
-        scan.warnings.append(
-            f"{' and '.join(names)} show nearly the same distortion, so there was little to correct. "
-            "Check their PhaseEncodingDirection."
-        )
-    elif reduction < _POOR_REDUCTION:
-        scan.warnings.append(
-            f"Distortion correction removed only {max(reduction, 0):.0%} of the difference between "
-            f"{' and '.join(names)}. Check their PhaseEncodingDirection, and that they share a contrast."
-        )
-    return placements
-
-
-def _fieldmap(series: Acquisition) -> Part:
-    b0s = series.gradients.b0s
-    part = as_part(
-        Acquisition(
-            series.dwi[..., b0s], series.affine, series.gradients.select(b0s), series.metadata, series.name
-        )
-    )
-    if b0s.sum() > 1:
-        part.motion = estimate_motion(part.series, part.head)
-    return part
+def of_part(check: Check | None, part: Part, parts: Sequence[Part]) -> Check | None:
+    """`check` with the name of its part, if the scan has several."""
+    if check is None or len(parts) == 1:
+        return check
+    return replace(check, subject=", ".join(filter(None, [part.series.name, check.subject])))
 
 
 def place_rigidly(
@@ -116,12 +67,13 @@ def place_rigidly(
     for part in parts[1:]:
         placement = align_part(first, part) if register else unmoved
         close = first.head.distance(placement.pose, np.eye(4)) < _UNMOVED * first.grid.spacing.min()
-        placements.append(unmoved if close and not exactly else placement)
+        wanted = placement is not unmoved and (exactly or not close)
+        placements.append(placement if wanted and scan.judge(check_part(first, part, placement)) else unmoved)
         one, other = first.series.protocol.phase_direction, part.series.protocol.phase_direction
         if one is not None and other is not None and one @ other < 0.9:
             scan.warnings.append(
                 f"{part.series.name} and {first.series.name} differ in phase encoding and were joined "
-                "without distortion correction, so their shapes differ."
+                "without distortion correction, so their shapes may differ."
             )
     if len(parts) > 1 and not register:
         scan.warnings.append(
@@ -209,7 +161,8 @@ def describe_motion(
 ) -> None:
     """Note the confounds, the evidence and the warnings of `motion`."""
     parameters = pose_parameters(_poses(parts, placements), parts[0].head.centre)
-    displacement = framewise_displacement(parameters)
+    scale = head_scale(parts[0].grid.shape, parts[0].grid.affine)
+    displacement = framewise_displacement(parameters, scale)
     eddy = np.concatenate([part.motion.eddy_displacement(part.head) for part in parts])
     scores, dropped = _stack([one.scores for one in dropouts]), _stack([one.dropped for one in dropouts])
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
@@ -238,9 +191,9 @@ def describe_motion(
                 f"{part.series.name} has almost no signal in volume {', '.join(map(str, blank))} "
                 "(counted from 0, among those used)."
             )
-    if mean > _MUCH_MOTION_MM:
+    if mean > scale * _MUCH_MOTION_MM:
         scan.warnings.append(
-            f"The head moved much: framewise displacement is {mean:.1f} mm on average. "
+            f"The head moved much: framewise displacement is {mean:.2g} mm on average. "
             "Movement within a volume is not corrected."
         )
     if (share := dropped.sum() / max(np.count_nonzero(scores), 1)) > _MANY_DROPOUTS:

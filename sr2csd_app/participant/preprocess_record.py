@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..gradients import Gradients
+from ..preproc.checks import Check, passes
 
 
 @dataclass
@@ -18,6 +19,11 @@ class StepRecord:
     parameters: dict[str, Any] = field(default_factory=dict)
     evidence: dict[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
+
+    def back_off(self, reason: str) -> None:
+        """Note that the step was tried, and left the data as they were."""
+        self.ran = False
+        self.reason = f"tried, but not applied: {reason}"
 
 
 @dataclass(eq=False)
@@ -38,6 +44,14 @@ class Preprocessed:
     warnings: list[str] = field(default_factory=list)
     raw: np.ndarray | None = None
     """The signal (voxels of `mask`, n) with every correction but denoising, if asked for and different."""
+    checks: list[Check] = field(default_factory=list)
+
+    def judge(self, check: Check | None, warn: bool = True) -> bool:
+        """Keep `check` and its warning. Returns whether its correction is to be applied."""
+        if check:
+            self.checks.append(check)
+            self.warnings += [check.warning] if warn and check.warning else []
+        return passes(check)
 
 
 def _column(description: str, units: str | None = None) -> dict[str, str]:
@@ -47,7 +61,7 @@ def _column(description: str, units: str | None = None) -> dict[str, str]:
 CONFOUNDS: dict[str, dict[str, str]] = {
     "framewise_displacement": _column(
         "Sum of the absolute changes of the six motion parameters since the previous volume, with rotations "
-        "as arcs of radius 50 mm (Power et al. 2012); 0 for the first volume",
+        "as arcs of radius 50 mm (Power et al. 2012), or less in a small animal; 0 for the first volume",
         "mm",
     ),
     **{

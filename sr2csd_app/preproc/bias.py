@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ..gradients import Gradients
 from .anisotropy import shell_moments
-from .mask import THIN, mean_volume, neighbours, voxel_sizes
+from .mask import THIN, head_scale, mean_volume, neighbours, voxel_sizes
 
 SMOOTHNESS_MM = 45.0
 """The correlation length of the Gaussian process that models the logarithm of the field."""
@@ -40,7 +40,7 @@ def bias_field(dwi: np.ndarray, gradients: Gradients, mask: np.ndarray, affine: 
     anisotropy = _hats(np.linalg.norm(tensors[usable], axis=(1, 2)) / mean, 6)
     tissue = (attenuation[:, :, None] * anisotropy[:, None]).reshape(len(mean), -1)
 
-    sizes = voxel_sizes(affine)
+    sizes = voxel_sizes(affine) / head_scale(mask.shape, affine)
     bases, terms = _smooth_basis(mask.shape, sizes)
     x, y, z = (basis[:, term][index] for basis, term, index in zip(bases, terms, voxels, strict=True))
     per_cell = np.where(np.array(mask.shape) < THIN, mask.shape, np.maximum(_ANATOMY_MM / sizes, 1)).prod()

@@ -10,6 +10,8 @@ import numpy as np
 
 from ..threads import thread_map
 from .acquisition import Acquisition
+from .checks import Check
+from .checks.signal import slice_steps
 from .head import Head
 from .motion import Motion, estimate_motion, rotate_directions, volume_groups
 from .prediction import prediction_weights, weights_from
@@ -30,6 +32,7 @@ class Dropouts:
 
     scores: np.ndarray
     dropped: np.ndarray
+    checks: tuple[Check, ...] = ()
 
 
 def by_slice(dwi: np.ndarray, axis: int) -> np.ndarray:
@@ -55,9 +58,31 @@ def motion_and_dropouts(
         motion = replace(estimate_motion(series, head), blank=motion.blank)
         slices[dropouts.dropped] = acquired
         dropouts = find_dropouts(series, motion, head, threshold)
-    if mend:
-        replace_dropouts(series, motion, dropouts.dropped)
-    return motion, dropouts
+    return motion, _mend(series, motion, head, dropouts) if mend else dropouts
+
+
+def _mend(series: Acquisition, motion: Motion, head: Head, dropouts: Dropouts) -> Dropouts:
+    """Replace the dropouts, except in volumes whose slices would then fit their neighbours worse."""
+    axis = series.protocol.slice_axis
+    slices, inside = by_slice(series.dwi, axis), np.moveaxis(head.mask, axis, 0)
+    dropped = dropouts.dropped.copy()
+    # A volume that is lost whole has no sound slice to compare with.
+    volumes = np.flatnonzero(dropped.any(1) & ~dropped.all(1))
+    acquired = {volume: slices[volume, dropped[volume]] for volume in volumes}
+    before = np.array([slice_steps(slices[volume], inside) for volume in volumes])
+    replace_dropouts(series, motion, dropped)
+    after = np.array([slice_steps(slices[volume], inside) for volume in volumes])
+    worse = after >= before
+    for volume in volumes[worse]:
+        slices[volume, dropped[volume]] = acquired[volume]
+        dropped[volume] = False
+    restored = f"volume {', '.join(map(str, volumes[worse]))} of those used"
+    checks = [
+        Check("slice_steps", float(before[chosen].mean()), float(after[chosen].mean()), subject)
+        for chosen, subject in ((~worse, ""), (worse, restored))
+        if chosen.any()
+    ]
+    return Dropouts(dropouts.scores, dropped, tuple(checks))
 
 
 def find_dropouts(series: Acquisition, motion: Motion, head: Head, threshold: float) -> Dropouts:

@@ -56,7 +56,7 @@ class Head:
         """The mask, grown by about `margin` mm so that it holds both sides of the head's edge."""
         return ndimage.maximum_filter(self.mask, 2 * np.rint(margin / self.grid.spacing).astype(int) + 1)
 
-    def scatter(self, count: int, margin: float) -> tuple[np.ndarray, float]:
+    def scatter(self, count: int, margin: float, seed: int = 0) -> tuple[np.ndarray, float]:
         """About `count` points in `region(margin)`, and the volume in mm³ that each stands for.
 
         They lie off the grid, where interpolation damps noise equally for every shift, and they do not
@@ -68,7 +68,7 @@ class Head:
         step = share ** (1 / 3)
         reach = np.ceil(np.abs(inside - self.centre).max(0) / step).astype(int)
         cells = np.indices(2 * reach + 1).reshape(3, -1).T - reach
-        points = self.centre + step * (cells + np.random.default_rng(0).uniform(-0.5, 0.5, cells.shape))
+        points = self.centre + step * (cells + np.random.default_rng(seed).uniform(-0.5, 0.5, cells.shape))
         return points[self.covers(points, region)], share
 
     def covers(self, points: np.ndarray, region: np.ndarray | None = None) -> np.ndarray:

@@ -17,6 +17,10 @@ _CORE, _EDGE = 0.45, 0.27  # Thresholds, as fractions of the way from the backgr
 _LEVEL_MM = 12.0
 _BRIDGE_MM = 4.6
 _SMALL = 0.03  # Parts and holes under this share of the largest part are specks.
+_HUMAN_VIEW_MM = 220.0
+_COARSEST_HUMAN_VOXEL_MM = 3.5
+_ANIMAL_VIEW_MM = 120.0  # No human head fits in less.
+_ANIMAL_VOXEL_MM = 1.25  # With coarser voxels, so small an image is a crop of a human scan.
 
 
 def mean_volume(dwi: np.ndarray, volumes: np.ndarray) -> np.ndarray:
@@ -32,6 +36,15 @@ def voxel_sizes(affine: np.ndarray) -> np.ndarray:
     return np.linalg.norm(np.asarray(affine, float)[:3, :3], axis=0)
 
 
+def head_scale(shape: tuple[int, ...], affine: np.ndarray) -> float:
+    """The factor on lengths that were chosen for a human head: 1, or less for a small animal."""
+    sizes = voxel_sizes(affine)
+    field_of_view = float((sizes * shape[:3]).max())
+    if field_of_view >= _ANIMAL_VIEW_MM or sizes.min() >= _ANIMAL_VOXEL_MM:
+        return 1.0
+    return max(field_of_view / _HUMAN_VIEW_MM, float(sizes.min()) / _COARSEST_HUMAN_VOXEL_MM)
+
+
 def brain_mask(dwi: np.ndarray, gradients: Gradients, affine: np.ndarray) -> np.ndarray:
     """The voxels (x, y, z) of `dwi` that hold tissue, with the partly filled ones around them."""
     groups = [np.flatnonzero(gradients.b0s), *(shell.volumes for shell in gradients.shells[:1])]
@@ -39,9 +52,7 @@ def brain_mask(dwi: np.ndarray, gradients: Gradients, affine: np.ndarray) -> np.
     b0, image = means[0], np.sqrt(means[0]) * np.sqrt(means[-1])
     if not image.any():
         raise InputError("the image holds no signal, so no brain mask can be made")
-    sizes = voxel_sizes(affine)
-    # Small animals: lengths shrink with the field of view.
-    sizes = sizes * max(1, 1.25 / sizes.min()) if (sizes * image.shape).max() < 100 else sizes
+    sizes = voxel_sizes(affine) / head_scale(image.shape, affine)
     cross = neighbours(image.shape)
     core, relative = _tissue(image, sizes, cross)
     fluid = b0 > np.median(b0[core])

@@ -5,7 +5,6 @@ below, down to the b0s. Eddy currents shift, stretch, shear and bend a volume al
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,13 @@ from scipy.special import fdtrc
 from ..gradients import Gradients, image_axes
 from ..threads import thread_map
 from .acquisition import Acquisition, Protocol
+from .checks import Check, passes
+from .checks.alignment import Detail, check_pair, check_shell
 from .head import Head
-from .resample import Placement, Warp
+from .resample import Warp, mean_image
 from .rigid import register_rigid
 from .shell_motion import ShellMotion
-from .spline import Grid, Spline, move, smooth_spline
+from .spline import Spline, move, smooth_spline
 
 
 class _Level(NamedTuple):
@@ -42,7 +43,7 @@ class Motion:
 
     The head moved by `poses`. Eddy currents then distorted it by `eddies`, and by `bends` along `direction`,
     the image's `eddy_axis`. All three are (n, 4, 4), in mm and scanner axes. `blank` volumes had too little
-    signal to be registered.
+    signal to be registered. Movements that failed their `checks` are left out.
     """
 
     poses: np.ndarray
@@ -51,6 +52,7 @@ class Motion:
     eddy_axis: int | None = None
     direction: np.ndarray | None = None
     blank: tuple[int, ...] = ()
+    checks: tuple[Check, ...] = ()
 
     @classmethod
     def still(cls, count: int) -> "Motion":
@@ -99,31 +101,56 @@ def estimate_motion(series: Acquisition, head: Head) -> Motion:
     protocol = series.protocol
     groups = [_lit(series.dwi, volumes, head) for volumes in volume_groups(series.gradients)]
     axis = protocol.phase_axis
-    motion, means = Motion.still(len(series.gradients)), {}
+    motion = Motion.still(len(series.gradients))
+    checks: list[Check | None] = []
     # The largest shell goes first: it tells the axis best.
-    for index in sorted(range(len(groups)), key=lambda i: (len(groups[i]), i), reverse=True):
-        volumes = groups[index]
-        own, means[index], axis = _register_shell(series, volumes, head, axis)
-        motion.poses[volumes] = own.poses
-        motion.eddies[volumes], motion.bends[volumes] = own.eddies, own.bends
-    below, anchor = means[0], np.eye(4)
-    for index, volumes in enumerate(groups[1:], 1):
-        pose = register_rigid(*below, *means[index], head) @ anchor
-        motion.poses[volumes] = motion.poses[volumes] @ pose
-        if len(volumes) >= _MIN_EDDY_VOLUMES:  # The mean of fewer is too anisotropic to lead the next shell.
-            below, anchor = means[index], pose
+    for volumes in sorted(groups, key=len)[::-1]:
+        own, check, axis = _register_shell(series, volumes, head, axis)
+        checks.append(check)
+        if passes(check):
+            motion.poses[volumes] = own.poses
+            motion.eddies[volumes] = own.eddies
+            motion.bends[volumes] = own.bends
+    direction = None if axis is None else image_axes(series.affine)[:, axis]
+    motion = replace(motion, eddy_axis=axis, direction=direction)
+    checks += _link_shells(series, groups, motion, head)
     # A blank volume takes the pose of the nearest in time.
     known = np.sort(np.concatenate(groups))
     nearest = known[np.abs(np.subtract.outer(np.arange(len(motion.poses)), known)).argmin(1)]
     poses = motion.poses[nearest] @ np.linalg.inv(motion.poses[groups[0][0]])
-    direction = None if axis is None else image_axes(series.affine)[:, axis]
     blank = tuple(np.setdiff1d(np.arange(len(poses)), known).tolist())
-    motion = Motion(poses, motion.eddies, motion.bends, axis, direction, blank)
-    return (
-        replace(Motion.still(len(poses)), eddy_axis=axis, blank=blank)
-        if _negligible(motion, head)
-        else motion
-    )
+    motion = replace(motion, poses=poses, blank=blank, checks=tuple(filter(None, checks)))
+    if not _negligible(motion, head):
+        return motion
+    unchanged = tuple(replace(check, after=check.before) for check in motion.checks)
+    return replace(Motion.still(len(poses)), eddy_axis=axis, blank=blank, checks=unchanged)
+
+
+def _link_shells(
+    series: Acquisition, groups: list[np.ndarray], motion: Motion, head: Head
+) -> list[Check | None]:
+    """Add to `motion.poses` how each shell's mean lies against that of the first group."""
+    if len(groups) < 2:
+        return []
+    grid, warps, checks = head.grid, motion.warps, []
+    below = mean_image(series.dwi, grid, warps, groups[0])
+    anchor = np.eye(4)
+    for volumes in groups[1:]:
+        mean = mean_image(series.dwi, grid, warps, volumes)
+        pose = register_rigid(below, grid, mean, grid, head)
+        details = Detail.of(below, grid, head), Detail.of(mean, grid, head)
+        subject = _shell_name(series, volumes)
+        check = check_pair("shell_information", details, details, (np.eye(4), pose), head.interior, subject)
+        checks.append(check)
+        pose = pose @ anchor if passes(check) else anchor
+        motion.poses[volumes] = motion.poses[volumes] @ pose
+        if len(volumes) >= _MIN_EDDY_VOLUMES:  # The mean of fewer is too anisotropic to lead the next shell.
+            below, anchor = mean, pose
+    return checks
+
+
+def _shell_name(series: Acquisition, volumes: np.ndarray) -> str:
+    return f"b = {series.gradients.bvals[volumes].mean():.0f}"
 
 
 def _negligible(motion: Motion, head: Head) -> bool:
@@ -143,8 +170,10 @@ def _lit(dwi: np.ndarray, volumes: np.ndarray, head: Head) -> np.ndarray:
 
 def _register_shell(
     series: Acquisition, volumes: np.ndarray, head: Head, axis: int | None
-) -> tuple[Motion, tuple[np.ndarray, Grid], int | None]:
-    """The motion of `volumes` about their mean position, their mean image, and the eddy currents' axis."""
+) -> tuple[Motion, Check | None, int | None]:
+    """The motion of `volumes` about their mean position, its check, and the eddy currents' axis."""
+    if len(volumes) < 2:
+        return Motion.still(len(volumes)), None, axis
     weighted = not series.gradients.b0s[volumes[0]]
     shell = ShellMotion.still(head, series.gradients.directions[volumes] * weighted)
     axes = image_axes(series.affine)
@@ -177,16 +206,10 @@ def _register_shell(
         motion = _separate(shell, axes[:, axis])
     else:
         motion = Motion(shell.poses(), shell.eddies(), shell.bends())
-    return motion, (_mean(splines, motion.warps), splines[0].grid), axis
-
-
-def _mean(splines: list[Spline], warps: list[Warp]) -> np.ndarray:
-    here = Placement(splines[0].grid, np.eye(4))
-
-    def total(start: int) -> np.ndarray:
-        return reduce(np.add, map(here.read, splines[start::4], warps[start::4]))
-
-    return np.sum(thread_map(total, range(min(4, len(splines)))), axis=0) / len(splines)
+    del splines
+    details = thread_map(lambda v: Detail.of(series.dwi[..., v], head.grid, head, _FINE.scale), volumes)
+    check = check_shell(details, shell.directions, motion.warps, head, _shell_name(series, volumes))
+    return motion, check, axis
 
 
 _PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
@@ -245,6 +268,7 @@ def pose_parameters(poses: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return np.hstack([shifts, Rotation.from_matrix(poses[:, :3, :3]).as_rotvec()])
 
 
-def framewise_displacement(parameters: np.ndarray) -> np.ndarray:
+def framewise_displacement(parameters: np.ndarray, head_scale: float = 1.0) -> np.ndarray:
     """Power's measure in mm, from `pose_parameters`; zero for the first volume."""
-    return np.abs(np.diff(parameters, axis=0, prepend=parameters[:1])) @ np.repeat([1, _FD_RADIUS_MM], 3)
+    changes = np.abs(np.diff(parameters, axis=0, prepend=parameters[:1]))
+    return changes @ np.repeat([1, head_scale * _FD_RADIUS_MM], 3)

@@ -1,21 +1,24 @@
 """Where each part of a scan lies against the first, how bright it is, and how the field distorts it."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from ..gradients import SHELL_GAP, Shell
-from .acquisition import Acquisition, Protocol
+from ..gradients import SHELL_GAP, Shell, image_axes
+from .acquisition import Acquisition, Protocol, are_opposed
+from .checks import Check
+from .checks.alignment import Detail, check_pair
 from .head import Head
 from .motion import Motion
-from .resample import Placement
+from .resample import Placement, mean_image
 from .rigid import register_rigid
 from .sdc import Blip, Field, estimate_field
 from .spline import Grid, move
-
-_MEAN_VOLUMES = 32  # More would add nothing to an image that is only registered.
 
 
 @dataclass(eq=False)
@@ -25,7 +28,7 @@ class Part:
     series: Acquisition
     head: Head
     motion: Motion
-    _means: dict[float, np.ndarray] = field(default_factory=dict)
+    _means: dict[float, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def grid(self) -> Grid:
@@ -42,10 +45,7 @@ class Part:
         """The motion-corrected mean of a shell, by default the lowest."""
         shell = shell or self.shells[0]
         if shell.b not in self._means:
-            volumes = shell.volumes[:: -(-len(shell.volumes) // _MEAN_VOLUMES)]
-            here, warps = Placement(self.grid, np.eye(4)), self.motion.warps
-            total = sum(here.apply(self.series.dwi[..., v], self.grid, warps[v]) for v in volumes)
-            self._means[shell.b] = np.asarray(total / len(volumes))
+            self._means[shell.b] = mean_image(self.series.dwi, self.grid, self.motion.warps, shell.volumes)
         return self._means[shell.b]
 
 
@@ -56,12 +56,24 @@ class Distortion:
     first: Part
     second: Part
     field: Field
+    turn: np.ndarray
+    """A rotation (3, 3) of the stated phase encodings; the identity, unless another axis is being tried."""
+    _poses: dict[Part, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def estimate(cls, first: Part, second: Part) -> "Distortion":
-        """Estimate it from their b0s."""
-        one, other = (Blip(part.mean(), part.grid, _shift(part, first)) for part in (first, second))
-        return cls(first, second, estimate_field(one, other, first.head))
+    def estimate(cls, first: Part, second: Part, across: bool = False) -> "Distortion":
+        """Estimate it from their b0s; `across` the stated phase encoding, to see whether that fits better."""
+        normal = image_axes(first.grid.affine)[:, first.series.protocol.slice_axis]
+        turn = Rotation.from_rotvec(across * np.pi / 2 * normal).as_matrix()
+        one, other = (Blip(part.mean(), part.grid, turn @ _shift(part, first)) for part in (first, second))
+        return cls(first, second, estimate_field(one, other, first.head), turn)
+
+    @cached_property
+    def reduction(self) -> float:
+        """The share of the squared difference between the two b0s that the field explains."""
+        images, inside = self.comparison, self.first.head.mask
+        before, after = (np.sum((a - b)[inside] ** 2, dtype=float) for a, b in (images[:2], images[2:]))
+        return float(1 - after / before) if before else 0.0
 
     @property
     def mm_per_hz(self) -> float | None:
@@ -71,10 +83,10 @@ class Distortion:
     def corrected(self, part: Part, pose: np.ndarray) -> np.ndarray:
         """The lowest shell of `part`, undistorted on the grid of the first series."""
         values = self.field.values.resample(self.first.grid)
-        return Placement(self.first.grid, pose, values, _shift(part, self.first)).apply(
-            part.mean(), part.grid
-        )
+        shift = self.turn @ _shift(part, self.first)
+        return Placement(self.first.grid, pose, values, shift).apply(part.mean(), part.grid)
 
+    @cached_property
     def comparison(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The two b0s at equal brightness on the grid of the first: as acquired, then corrected."""
         first, second, gain = self.first, self.second, self.field.gain
@@ -88,18 +100,42 @@ class Distortion:
 
     def place(self, parts: Sequence[Part]) -> list[Placement]:
         """Each part's placement on the grid of `parts[0]`, with the field."""
-        poses = [self._pose(part) for part in parts]
-        back, target = np.linalg.inv(poses[0]), parts[0].grid
+        for part in parts:
+            if part not in self._poses:
+                self._poses[part] = self._pose(part)
+        back, target = np.linalg.inv(self._poses[parts[0]]), parts[0].grid
         values = self.field.values.resample(target, back)
         return [
-            Placement(target, pose @ back, values, _shift(part, self.first))
-            for part, pose in zip(parts, poses, strict=True)
+            Placement(target, self._poses[part] @ back, values, _shift(part, self.first)) for part in parts
         ]
+
+    def check(self, part: Part) -> Check | None:
+        """Whether the field brings `part` closer to the opposite encoding than a rigid movement does.
+
+        It compares their highest shells, since the field was fitted to the b0s.
+        """
+        protocol = part.series.protocol
+        opposed = [one for one in (self.first, self.second) if are_opposed(one.series.protocol, protocol)]
+        if not opposed:
+            return None
+        both = [part, opposed[0]]
+
+        def details(placements: Sequence[Placement]) -> tuple[Detail, Detail]:
+            first, second = (
+                Detail.of(placement.apply(one.mean(one.shells[-1]), one.grid), part.grid, part.head)
+                for one, placement in zip(both, placements, strict=True)
+            )
+            return first, second
+
+        rigid = [Placement(part.grid, np.eye(4)), align_part(*both)]
+        shared = replace(part.head, mask=_covered(part, both[1], rigid[1]))
+        unmoved = np.eye(4), np.eye(4)
+        return check_pair("opposed_information", details(rigid), details(self.place(both)), unmoved, shared)
 
     def _pose(self, part: Part) -> np.ndarray:
         if part is self.first or part is self.second:
             return np.eye(4) if part is self.first else self.field.pose
-        template, grid = np.add(*self.comparison()[2:]), self.first.grid
+        template, grid = np.add(*self.comparison[2:]), self.first.grid
         pose = _rough_pose(self.first, part)
         for near in (False, True, True):  # The field moves with the head, so its pose matters.
             corrected = self.corrected(part, pose)
@@ -143,6 +179,22 @@ def align_part(first: Part, other: Part) -> Placement:
     return Placement(first.grid, pose)
 
 
+def check_part(first: Part, other: Part, placement: Placement) -> Check | None:
+    """Whether `placement` aligns the highest shells of two parts better than their headers do."""
+    one, two = (Detail.of(part.mean(part.shells[-1]), part.grid, part.head) for part in (first, other))
+    poses = np.eye(4), placement.pose
+    return check_pair("part_information", (one, two), (one, two), poses, first.head, other.series.name)
+
+
+def _covered(first: Part, other: Part, placement: Placement) -> np.ndarray:
+    """The voxels of the head in `first` that the field of view of `other` holds."""
+    inside = first.head.mask.copy()
+    inside[first.head.mask] = other.grid.reaches(
+        move(placement.pose @ first.grid.affine, np.argwhere(inside))
+    )
+    return inside
+
+
 def match_brightness(
     first: Part, anchor: Placement, other: Part, placement: Placement
 ) -> tuple[Placement, float | None]:
@@ -151,10 +203,7 @@ def match_brightness(
     Without a b-value in common, the gain stays 1 and there is no correlation.
     """
     shells = _common_shells(first, other)
-    inside = first.head.mask.copy()
-    inside[first.head.mask] = other.grid.reaches(
-        move(placement.pose @ first.grid.affine, np.argwhere(inside))
-    )
+    inside = _covered(first, other, placement)
     if shells is None or inside.sum() < 2:
         return placement, None
     one = anchor.apply(first.mean(shells[0]), first.grid)[inside].astype(float)

@@ -8,10 +8,9 @@ _SPECTRUM = (100.0, 0, 1.0, 0, 0.3, 0, 0.05)  # The signal's variance in each de
 _NOISE = 0.15  # and that of the noise.
 
 
-def _covariance(directions: np.ndarray) -> np.ndarray:
-    return np.polynomial.legendre.legval(directions @ directions.T, _SPECTRUM) + _NOISE * np.eye(
-        len(directions)
-    )
+def _covariance(directions: np.ndarray, noise: float = _NOISE) -> np.ndarray:
+    signal = np.polynomial.legendre.legval(directions @ directions.T, _SPECTRUM)
+    return signal + noise * np.eye(len(directions))
 
 
 def prediction_weights(directions: np.ndarray) -> np.ndarray:
@@ -21,9 +20,9 @@ def prediction_weights(directions: np.ndarray) -> np.ndarray:
     return weights / weights.sum(1, keepdims=True)
 
 
-def weights_from(directions: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def weights_from(directions: np.ndarray, usable: np.ndarray, noise: float = _NOISE) -> np.ndarray:
     """The matrix (n, n) that predicts every volume from the `usable` ones. Its rows sum to 1."""
-    covariance = _covariance(directions)
+    covariance = _covariance(directions, noise)
     weights = np.zeros_like(covariance)
     weights[:, usable] = np.linalg.solve(covariance[np.ix_(usable, usable)], covariance[usable]).T
     return weights / weights.sum(1, keepdims=True)

@@ -10,6 +10,7 @@ from ..threads import thread_map
 from .spline import Grid, Spline, exact_spline, move
 
 _LEAST_JACOBIAN = 0.05
+_MEAN_VOLUMES = 32  # More would add nothing to an image that is only registered.
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,18 @@ def _quadratic(form: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     factors = np.stack([(half * plane).sum(-1), 2 * half[..., 2], np.full(shape[:2], form[2, 2])], -1)
     powers = np.arange(shape[2]) ** np.arange(3)[:, None]
     return (factors.reshape(-1, 3).astype(np.float32) @ powers.astype(np.float32)).reshape(shape)
+
+
+def mean_image(dwi: np.ndarray, grid: Grid, warps: Sequence[Warp], volumes: np.ndarray) -> np.ndarray:
+    """The mean of some `volumes` of `dwi`, each corrected by its own of the `warps`."""
+    volumes = volumes[:: -(-len(volumes) // _MEAN_VOLUMES)]
+    here = Placement(grid, np.eye(4))
+
+    def total(start: int) -> np.ndarray:
+        return np.asarray(sum(here.apply(dwi[..., v], grid, warps[v]) for v in volumes[start::4]))
+
+    # Four partial sums, whatever the number of threads, so that the result does not depend on it.
+    return np.sum(thread_map(total, range(min(4, len(volumes)))), axis=0) / np.float32(len(volumes))
 
 
 def resample_series(

@@ -32,11 +32,11 @@ _MIN_CUBES = 10
 _EVALUATIONS = 25
 _FLOOR = 0.1
 """This share of the median cube's variance is added to each, since a flat cube's r is a matter of chance."""
-_CHANCE = -1.0
-"""Under one cube in twenty costs less than this if the images are unrelated."""
+_RELATED = 1.5
+"""Images count as related if they match this much better than by chance. Real scans reach 2 to 6."""
 _SUPPORT_EACH = 1.5
 """Standard errors by which one parameter must lower the cost."""
-_SUPPORT_ALL = 5.0
+_SUPPORT_ALL = 3.5
 """The same for all six. It is high because the cubes overlap, and the six were chosen to lower the cost."""
 
 
@@ -58,12 +58,7 @@ def register_rigid(
     guesses = [np.zeros(6)]
     if not near:
         guesses += _far_guesses(pair)
-    # A plain object, such as a ball of gel, shows nothing but its outline.
-    for region in (head.interior, head):
-        parameters = _refine(pair, region, guesses)
-        if parameters is not None:
-            return pair.pose(parameters)
-    return pair.start
+    return pair.pose(_refine(pair, guesses))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +112,10 @@ def _far_guesses(pair: _Pair) -> list[np.ndarray]:
     return [by_interior, by_outline, unturned, by_outline + across, by_outline - across]
 
 
-def _refine(pair: _Pair, region: Head, guesses: list[np.ndarray]) -> np.ndarray | None:
-    """The best pose near any of `guesses`, or None if `region` shows nothing that both images share."""
+def _refine(pair: _Pair, guesses: list[np.ndarray]) -> np.ndarray:
+    """The best pose near any of `guesses`, by the head's interior."""
     splines = pair.splines(1)
-    points = pair.cubes(region, 1, _SEARCH_CUBES)
+    points = pair.cubes(pair.head.interior, 1, _SEARCH_CUBES)
     ranked = []
     for guess in guesses:
         if match := _Match.of(pair, splines, points, guess):
@@ -130,11 +125,9 @@ def _refine(pair: _Pair, region: Head, guesses: list[np.ndarray]) -> np.ndarray 
             counted = max(seen.sum(), len(points) / 2)
             if match := _Match.of(pair, splines, points, found):
                 ranked.append((match.costs(found)[0].sum() / counted, found))
-    if not ranked:
-        return None
-    best = min(ranked, key=lambda entry: entry[0])[1]
-    match = _Match.of(pair, pair.splines(0), pair.cubes(region, 1, _FINAL_CUBES), best)
-    return match.supported(match.improve(best)) if match else None
+    best = min(ranked, key=lambda entry: entry[0])[1] if ranked else np.zeros(6)
+    match = _Match.of(pair, pair.splines(0.5), pair.cubes(pair.head.interior, 1, _FINAL_CUBES), best)
+    return match.supported(match.improve(best)) if match else np.zeros(6)
 
 
 class _Match:
@@ -168,14 +161,17 @@ class _Match:
         slopes = rigid_slopes(offsets, (start[:3, :3].T @ gradients.T).T)
         return values.reshape(len(self.template), -1).astype(float), slopes
 
-    def costs(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cost of each cube, and the slope (6,) of their mean."""
+    def costs(
+        self, parameters: np.ndarray, template: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The cost of each cube against the fixed image, or a `template`, and the slope of their mean."""
+        template = self.template if template is None else template
         values, slopes = self._sample(parameters)
         detail = values @ _DETREND
         norm = np.sqrt(_energy(detail) + self.floor)
-        correlation = np.sum(self.template * detail, axis=1, keepdims=True) / norm
+        correlation = np.sum(template * detail, axis=1, keepdims=True) / norm
         unexplained = 1 - correlation**2
-        by_value = (self.template - correlation * detail / norm) * (-2 * correlation / (unexplained * norm))
+        by_value = (template - correlation * detail / norm) * (-2 * correlation / (unexplained * norm))
         return np.log(unexplained).ravel(), by_value.ravel() @ slopes / len(values)
 
     def improve(self, parameters: np.ndarray) -> np.ndarray:
@@ -189,15 +185,14 @@ class _Match:
         options = {"maxfun": _EVALUATIONS, "ftol": 1e-5}
         return unit * minimize(cost, parameters / unit, jac=True, method="L-BFGS-B", options=options).x
 
-    def supported(self, parameters: np.ndarray) -> np.ndarray | None:
-        """`parameters` without those that match no better than chance, as the turn of a plain ball does.
-
-        None if the images look unrelated.
-        """
+    def supported(self, parameters: np.ndarray) -> np.ndarray:
+        """`parameters` without those that match no better than chance, as the turn of a plain ball does."""
         best = self.costs(parameters)[0]
         seen = self.pair.in_view(self.points.reshape(len(best), -1, 3), parameters)
-        if seen.sum() < _MIN_CUBES or np.quantile(best, 0.05) > _CHANCE:
-            return None
+        # Chance is how well each cube matches one from the other side of the head.
+        chance = self.costs(parameters, np.roll(self.template, len(best) // 2, axis=0))[0]
+        if seen.sum() < _MIN_CUBES or best.mean() > _RELATED * chance.mean():
+            return np.zeros(6)
         without = [*(1 - np.eye(6)), np.zeros(6)]
         losses = np.array([self.costs(parameters * kept)[0] - best for kept in without])[:, seen]
         errors = losses.std(1) / np.sqrt(seen.sum())
@@ -210,7 +205,7 @@ def _energy(detail: np.ndarray) -> np.ndarray:
 
 
 def _floor(values: np.ndarray) -> np.ndarray:
-    """The energy (cubes, 1) under which a cube counts as flat. It follows the shading, but not into the air."""
+    """The energy (cubes, 1) under which a cube is flat. It follows the shading, but not into the air."""
     level = np.abs(values).mean(1, keepdims=True)
     level = np.maximum(level, 0.1 * np.median(level) + 1e-30)
     contrast = _energy(values @ _DETREND) / level**2

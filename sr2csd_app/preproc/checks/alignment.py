@@ -1,0 +1,130 @@
+"""Measures of how well images are aligned.
+
+They look at detail only, the ratio of two blurs of an image, which a coil's shading does not change. They
+sample it off the grid, where interpolation damps the noise equally before and after a movement: else any
+resampling would look like a gain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import rankdata
+
+from ...gradients import unit
+from ...threads import thread_map
+from ..head import Head
+from ..resample import Warp
+from ..spline import Grid, Spline, smooth_spline
+from . import Check
+
+_POINTS = 20_000
+_MIN_POINTS = 200
+_SEED = 1
+"""Registration looks at the points of seed 0."""
+_BINS = 10
+"""With 20,000 points, chance fills a histogram of 10 × 10 bins to under 0.005 bits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Detail:
+    """An image as the logarithm of its ratio to its surroundings. Signal under `floor` counts for little."""
+
+    fine: Spline
+    surroundings: Spline
+    floor: float
+
+    @classmethod
+    def of(cls, image: np.ndarray, grid: Grid, head: Head, blur: float = 0.5) -> "Detail":
+        """The detail of `image` between `blur` and `blur` + 1 times the head's finest.
+
+        On real scans, a band as narrow and fine as the default tells a shift of a third of a voxel.
+        """
+        fine = smooth_spline(image, grid, blur * head.detail)
+        surroundings = smooth_spline(image, grid, (blur + 1) * head.detail)
+        return cls(fine, surroundings, 0.1 * float(np.abs(surroundings.coefficients).mean()) + 1e-30)
+
+    def sample(self, points: np.ndarray) -> np.ndarray:
+        """The values (V,) at `points` (V, 3)."""
+        fine, surroundings = (
+            np.maximum(spline.sample(points)[0], 0) + self.floor for spline in (self.fine, self.surroundings)
+        )
+        return np.log(fine / surroundings)
+
+    def sees(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of `points` lies in the image."""
+        return self.fine.grid.depth(points) > 0
+
+
+def check_shell(
+    details: Sequence[Detail], directions: np.ndarray, warps: Sequence[Warp], head: Head, subject: str
+) -> Check | None:
+    """Judge the `warps` of one shell by its neighbouring DWI correlation (after Yeh et al., 2019).
+
+    `directions` (n, 3) are zero for b0s.
+    """
+    points = head.scatter(_POINTS // 2, head.detail, _SEED)[0]
+    seen = details[0].sees(points)
+    for warp in warps:
+        seen &= details[0].sees(warp.locate(points))
+    points = points[seen]
+    if len(points) < _MIN_POINTS or len(details) < 2:
+        return None
+    neighbours = _nearest_in_direction(directions)
+
+    def correlation(values: list[np.ndarray]) -> float:
+        rows = unit(np.array(values, float) - np.mean(values, axis=1, keepdims=True))
+        return float(np.sum(rows * rows[neighbours], axis=1).mean())
+
+    before = thread_map(lambda detail: detail.sample(points), details)
+    after = thread_map(lambda v: details[v].sample(warps[v].locate(points)), range(len(details)))
+    return Check("neighbour_correlation", correlation(before), correlation(after), subject)
+
+
+def _nearest_in_direction(directions: np.ndarray) -> np.ndarray:
+    """Each volume's nearest other. Among b0s it is the one half the series away, to see slow drifts."""
+    count = len(directions)
+    if not directions.any():
+        return (np.arange(count) + count // 2) % count
+    return (np.abs(directions @ directions.T) - 2 * np.eye(count)).argmax(1)
+
+
+def check_pair(
+    measure: str,
+    before: tuple[Detail, Detail],
+    after: tuple[Detail, Detail],
+    poses: tuple[np.ndarray, np.ndarray],
+    region: Head,
+    subject: str = "",
+) -> Check | None:
+    """Judge an alignment of two images of any contrast by their mutual information in `region`.
+
+    `poses` (4, 4) lead from the first image to the second, in `before` and in `after`.
+    """
+    if not region.mask.any():
+        return None
+    points = region.scatter(_POINTS, 0, _SEED)[0]
+    seen = np.ones(len(points), bool)
+    for (first, second), pose in zip((before, after), poses, strict=True):
+        seen &= first.sees(points) & second.sees(Warp(pose).locate(points))
+    points = points[seen]
+    if len(points) < _MIN_POINTS:
+        return None
+    values = [
+        mutual_information(first.sample(points), second.sample(Warp(pose).locate(points)))
+        for (first, second), pose in zip((before, after), poses, strict=True)
+    ]
+    return Check(measure, values[0], values[1], subject)
+
+
+def mutual_information(first: np.ndarray, second: np.ndarray) -> float:
+    """In bits, of two lists of values (V,). Bins are equally full, and overlap so that it varies smoothly."""
+
+    def memberships(values: np.ndarray) -> np.ndarray:
+        position = (rankdata(values) - 0.5) / len(values) * (_BINS - 1)
+        return np.maximum(1 - np.abs(position[:, None] - np.arange(_BINS)), 0)
+
+    joint = memberships(first).T @ memberships(second) / len(first)
+    independent = np.outer(joint.sum(1), joint.sum(0))
+    filled = joint > 0
+    return float(np.sum(joint[filled] * np.log2(joint[filled] / independent[filled])))
