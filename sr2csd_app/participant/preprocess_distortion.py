@@ -17,7 +17,7 @@ _NO_DISTORTION = 0.1
 _POOR_REDUCTION = 0.3
 """A field that explains less of the difference between the two b0s has missed its cause."""
 _DOUBTFUL_REDUCTION = 0.8
-"""On three scanners the field explains 88% or more along the right axis, and up to 66% along the wrong one."""
+"""On three scanners a field explains 88% or more along the right axis, and up to 66% along the other."""
 
 
 def place_with_field(

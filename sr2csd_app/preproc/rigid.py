@@ -90,7 +90,7 @@ class _Pair:
 
     def in_view(self, points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Whether each cube lies wholly in the moving image."""
-        return (self.moving_grid.depth(move(self.pose(parameters), points)) > 0).all(1)
+        return self.moving_grid.depth(move(self.pose(parameters), points)).min(1) > 0
 
 
 def _far_guesses(pair: _Pair) -> list[np.ndarray]:
@@ -127,7 +127,7 @@ def _refine(pair: _Pair, guesses: list[np.ndarray]) -> np.ndarray:
                 ranked.append((match.costs(found)[0].sum() / counted, found))
     best = min(ranked, key=lambda entry: entry[0])[1] if ranked else np.zeros(6)
     match = _Match.of(pair, pair.splines(0.5), pair.cubes(pair.head.interior, 1, _FINAL_CUBES), best)
-    return match.supported(match.improve(best)) if match else np.zeros(6)
+    return match.supported(match.improve(best, 1e-7)) if match else np.zeros(6)
 
 
 class _Match:
@@ -174,15 +174,15 @@ class _Match:
         by_value = (template - correlation * detail / norm) * (-2 * correlation / (unexplained * norm))
         return np.log(unexplained).ravel(), by_value.ravel() @ slopes / len(values)
 
-    def improve(self, parameters: np.ndarray) -> np.ndarray:
-        """The nearest minimum."""
+    def improve(self, parameters: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
+        """The nearest minimum, once a step lowers the cost by less than `tolerance`."""
         unit = self.moving.grid.spacing.mean() / 2  # The optimiser's first step has length 1.
 
         def cost(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             costs, slope = self.costs(scaled * unit)
             return costs.mean(), slope * unit
 
-        options = {"maxfun": _EVALUATIONS, "ftol": 1e-5}
+        options = {"maxfun": _EVALUATIONS, "ftol": tolerance}
         return unit * minimize(cost, parameters / unit, jac=True, method="L-BFGS-B", options=options).x
 
     def supported(self, parameters: np.ndarray) -> np.ndarray:
