@@ -20,7 +20,11 @@ from .head import Head, rigid_slopes
 from .resample import Warp
 from .spline import Spline
 
-_SHIFT, _TURN, _EDDY, _GAIN = slice(0, 3), slice(3, 6), slice(6, -1), -1
+_SHIFT = slice(0, 3)
+_TURN = slice(3, 6)
+_EDDY = slice(6, -4)
+_GAIN = slice(-4, None)
+_GEOMETRY = slice(0, -4)
 _TRUST = {2: 0.2, 4: 0.5}
 """Anisotropy is alike over many voxels, so these degrees hold less evidence than their variance says."""
 _CURVATURE_POINTS = 3000
@@ -43,8 +47,9 @@ class ShellMotion:
     """The movements of n volumes about their mean position. `directions` (n, 3) are zero for b0s.
 
     `parameters` (n, p) are a shift, a rotation vector, the weights of the eddy-current `strains` (k, 3, 3),
-    those of five bends along `bend_direction` if there is one, and the logarithm of a gain. Rotations and
-    eddy currents are in mm at the head's radius.
+    those of five bends along `bend_direction` if there is one, and the logarithm of a gain with its slope
+    along each axis, since a head that moves in a coil's shading gets brighter on one side. Rotations and eddy
+    currents are in mm at the head's radius.
     """
 
     head: Head
@@ -56,7 +61,7 @@ class ShellMotion:
     @classmethod
     def still(cls, head: Head, directions: np.ndarray) -> "ShellMotion":
         """No movement, and no model of eddy currents."""
-        return cls(head, directions, np.zeros((len(directions), 7)), np.zeros((0, 3, 3)))
+        return cls(head, directions, np.zeros((len(directions), 10)), np.zeros((0, 3, 3)))
 
     @property
     def eddy_weights(self) -> np.ndarray:
@@ -67,12 +72,12 @@ class ShellMotion:
         """Model eddy currents by these strains, starting from zero."""
         weights = np.zeros((len(self.parameters), len(strains)))
         self.strains, self.bend_direction = strains, None
-        self.parameters = np.hstack([self.parameters[:, :6], weights, self.parameters[:, _GAIN, None]])
+        self.parameters = np.hstack([self.parameters[:, :6], weights, self.parameters[:, _GAIN]])
 
     def add_bends(self, direction: np.ndarray) -> None:
         """Model the quadratic part of the eddy-current field too."""
         self.bend_direction = direction
-        self.parameters = np.insert(self.parameters, [_GAIN] * len(_HARMONICS), 0, axis=1)
+        self.parameters = np.insert(self.parameters, [_GAIN.start] * len(_HARMONICS), 0, axis=1)
 
     def poses(self) -> np.ndarray:
         """The rigid movement (n, 4, 4) of the head in each volume."""
@@ -112,11 +117,11 @@ class ShellMotion:
                 )  # The last is chance.
             gradient, curvature = _normal_equations(values, slopes, seen * independent, self._bands())
             step = self._step(gradient, curvature, blind, shrink=iteration > 1)
-            step *= min(1, scale / np.linalg.norm(step[:, :-1], axis=1).max(initial=1e-9))
+            step *= min(1, scale / np.linalg.norm(step[:, _GEOMETRY], axis=1).max(initial=1e-9))
             step[:, blind] = -self.parameters[:, blind] * forget
             self.parameters += step
             self.parameters[:, _GAIN] = np.clip(self.parameters[:, _GAIN], -_MAX_GAIN, _MAX_GAIN)
-            if np.linalg.norm(step[:, :-1], axis=1).max() < 0.01 * scale:
+            if np.linalg.norm(step[:, _GEOMETRY], axis=1).max() < 0.01 * scale:
                 return
 
     def _look(self, splines: list[Spline], points: np.ndarray, scale: float) -> tuple[np.ndarray, ...]:
@@ -125,12 +130,15 @@ class ShellMotion:
         values = np.empty((len(splines), len(points)), np.float32)
         slopes = np.empty((*self.parameters.shape, len(points)), np.float32)
         strains, harmonics = (forms.reshape(-1, 9).astype(np.float32) for forms in (self.strains, _HARMONICS))
+        ramps = np.vstack([np.ones(len(points)), (points - self.head.centre).T / self.head.radius])
+        ramps = ramps.astype(np.float32)
 
         def look(volume: int) -> np.ndarray:
             moved = Warp(matrices[volume], bends[volume], self.bend_direction).locate(points)
             value, gradient = splines[volume].sample(moved)
-            gain = np.float32(np.exp(self.parameters[volume, _GAIN]))
-            values[volume], gradient = gain * value, gain * gradient
+            gain = np.exp(self.parameters[volume, _GAIN].astype(np.float32) @ ramps)
+            values[volume] = gain * value
+            gradient = (gain * gradient.T).T
             offsets = ((moved - self.head.centre) / self.head.radius).astype(np.float32)
             slopes[volume, :6] = rigid_slopes(offsets, gradient).T
             eddy = slopes[volume, _EDDY]
@@ -141,7 +149,7 @@ class ShellMotion:
             return grid.depth(moved)
 
         depth = np.min(thread_map(look, range(len(splines))), axis=0)
-        slopes[:, _GAIN] = values.mean(0)
+        slopes[:, _GAIN] = values.mean(0) * ramps
         margin = min(scale, ((np.array(grid.shape) - 1) * grid.spacing).min() / 8)
         return values, slopes, np.clip(depth / margin - 0.25, 0, 1)
 
@@ -172,7 +180,7 @@ class ShellMotion:
             stiffness = np.trace(block) / count + 1e-12
             prior = nonlinear if index in range(size)[_EDDY] else centring
             variance = current @ prior @ current / np.trace(prior) + 1 / stiffness
-            prior = prior / variance if shrink and index < size - 1 else centring * 1e-4 * stiffness
+            prior = prior / variance if shrink and index != size + _GAIN.start else centring * 1e-4 * stiffness
             gradient[:, index] += prior @ current
             block += (
                 prior + 1e3 * stiffness / count + (1e6 if blind[index] else 1e-3) * stiffness * np.eye(count)
