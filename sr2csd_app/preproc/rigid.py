@@ -30,6 +30,8 @@ _FINAL_CUBES = 4000
 """Twice as many change the result on real scans by under 0.05 mm."""
 _MIN_CUBES = 10
 _EVALUATIONS = 25
+_HOP = 1.5
+"""In units of `Head.detail`: the width of a minimum, and so the distance at which another search pays."""
 _FLOOR = 0.1
 """This share of the median cube's variance is added to each, since a flat cube's r is a matter of chance."""
 _RELATED = 1.5
@@ -108,7 +110,7 @@ def _far_guesses(pair: _Pair) -> list[np.ndarray]:
     unturned = by_outline * [1, 1, 1, 0, 0, 0]
     # Where the field of view cuts the head short, the outline is off by about the depth of the CSF.
     shortest = np.linalg.eigh(head.spread)[1][:, 0]
-    across = np.append(1.5 * head.detail * shortest, np.zeros(3))
+    across = np.append(_HOP * head.detail * shortest, np.zeros(3))
     return [by_interior, by_outline, unturned, by_outline + across, by_outline - across]
 
 
@@ -116,16 +118,23 @@ def _refine(pair: _Pair, guesses: list[np.ndarray]) -> np.ndarray:
     """The best pose near any of `guesses`, by the head's interior."""
     splines = pair.splines(1)
     points = pair.cubes(pair.head.interior, 1, _SEARCH_CUBES)
-    ranked = []
-    for guess in guesses:
-        if match := _Match.of(pair, splines, points, guess):
-            found = match.improve(guess)
-            seen = pair.in_view(points, found)
-            # A pose that leaves few cubes in view can fit them well by chance.
-            counted = max(seen.sum(), len(points) / 2)
-            if match := _Match.of(pair, splines, points, found):
-                ranked.append((match.costs(found)[0].sum() / counted, found))
-    best = min(ranked, key=lambda entry: entry[0])[1] if ranked else np.zeros(6)
+
+    def cost(parameters: np.ndarray) -> float:
+        match = _Match.of(pair, splines, points, parameters)
+        # A pose that leaves few cubes in view can fit them well by chance.
+        counted = max(pair.in_view(points, parameters).sum(), len(points) / 2)
+        return match.costs(parameters)[0].sum() / counted if match else 0.0
+
+    def best_near(guesses: list[np.ndarray]) -> np.ndarray:
+        matches = [(_Match.of(pair, splines, points, guess), guess) for guess in guesses]
+        found = [match.improve(guess) for match, guess in matches if match]
+        return min(found, key=cost, default=np.zeros(6))
+
+    best = best_near(guesses)
+    if len(guesses) > 1 and np.linalg.norm(best) > _HOP * pair.head.detail:
+        # So far from the start, a sulcus may have been matched with its neighbour.
+        hops = _HOP * pair.head.detail * np.eye(6)[:3]
+        best = best_near([best, *(best + hops), *(best - hops)])
     match = _Match.of(pair, pair.splines(0.5), pair.cubes(pair.head.interior, 1, _FINAL_CUBES), best)
     return match.supported(match.improve(best, 1e-7)) if match else np.zeros(6)
 
