@@ -5,7 +5,7 @@ names the fingerprint of each of its stages, so a run that is half done or of mi
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,15 @@ class FitFiles:
     fingerprint: str
 
 
+@dataclass(frozen=True)
+class FieldMapVerdict:
+    """Whether a `file` of the input is read to estimate a scan's field, and why or why not."""
+
+    file: str
+    used: bool
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """A finished run. All its images share one grid."""
@@ -58,7 +67,7 @@ class Run:
     inputs: list[str]
     """The series that were fitted together, relative to the input dataset."""
     preprocessed_by: str | None
-    """`QSIPrep` if the input was its output."""
+    """`QSIPrep`, another tool's name, or `another tool` if it is unnamed; None for raw input."""
     shape: tuple[int, int, int]
     affine: np.ndarray
     gradients: Gradients
@@ -81,6 +90,11 @@ class Run:
     warnings: list[str]
     fingerprint: str
     """Changes whenever any of the run's results may have."""
+    fieldmap_verdicts: list[FieldMapVerdict] = field(default_factory=list)
+    sign_rule: str = ""
+    """How the input's gradient table was turned into scanner axes, and why so. Empty in older records."""
+    notes: list[str] = field(default_factory=list)
+    """What was inferred about the input, and is no cause for concern."""
 
     @property
     def entities(self) -> dict[str, str]:
@@ -154,6 +168,9 @@ def read_run(output_dir: Path, record: Path) -> Run | None:
         qc=clean.data["qc"] | tensor.data["qc"] | response.data["qc"],
         warnings=[*data["warnings"], *(w for stage in stages.values() for w in stage.data["warnings"])],
         fingerprint=content["Fingerprint"],
+        fieldmap_verdicts=[FieldMapVerdict(**verdict) for verdict in data.get("fieldmap_verdicts", [])],
+        sign_rule=data.get("sign_rule", ""),
+        notes=data.get("notes", []),
     )
 
 

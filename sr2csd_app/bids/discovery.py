@@ -3,16 +3,18 @@
 import json
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .names import parse_entities, suffix_of
+from .names import extension_of, is_nifti, parse_entities, stem_of, suffix_of
+from .provenance import Makers
 from .text import read_json
 
-_NIFTI = [".nii", ".nii.gz"]
 _LABEL = re.compile(r"[A-Za-z0-9+]+")
 
 
@@ -28,10 +30,10 @@ class Selection:
 
 @dataclass
 class Dataset:
-    """An input dataset. `preprocessed_by` names the tool whose output it is, if it is not raw."""
+    """An input dataset. `makers` are the tools that its description names."""
 
     root: Path
-    preprocessed_by: str | None = None
+    makers: Makers = field(default_factory=Makers)
     _listings: dict[Path, list[str]] = field(default_factory=dict, repr=False)
 
     def relative(self, path: Path) -> str:
@@ -40,23 +42,40 @@ class Dataset:
 
     def _names(self, folder: Path) -> list[str]:
         if folder not in self._listings:
-            self._listings[folder] = sorted(name for name in os.listdir(folder) if name.find(".") > 0)
+            names = os.listdir(folder) if folder.is_dir() else []
+            self._listings[folder] = sorted(name for name in names if not name.startswith("."))
         return self._listings[folder]
+
+    def files(self, folder: Path) -> list[Path]:
+        """What `folder` holds, but for hidden files; nothing if it is absent."""
+        return [folder / name for name in self._names(folder)]
+
+    def images(self, folder: Path) -> list[Path]:
+        """The NIfTI files of `folder`."""
+        return [path for path in self.files(folder) if is_nifti(path.name)]
+
+    def session_folders(self, subject: Path) -> list[Path]:
+        """A subject's own folder, and those of its sessions."""
+        return [subject, *(path for path in self.files(subject) if path.name.startswith("ses-"))]
 
     def applicable(self, image: Path, extension: str) -> list[Path]:
         """The files that apply to `image` by the BIDS inheritance principle, the most specific last.
 
         pybids' own look-up compares only the entities that two files share, and can return a sibling's table.
         """
-        entities, ending = parse_entities(image.name).items(), suffix_of(image.name) + extension
-        found, namesake = [], image.name.partition(".")[0] + extension
+        entities = parse_entities(image.name).items()
+        ending = (suffix_of(image.name), extension)
+        found = []
         for level in reversed(image.relative_to(self.root).parents):
-            names = [name for name in self._names(self.root / level) if name.rpartition("_")[2] == ending]
+            names = self._names(self.root / level)
+            names = [name for name in names if (suffix_of(name), extension_of(name)) == ending]
             own = {name: parse_entities(name).items() for name in names}
-            regular = [name for name in names if len(own[name]) == name.count("_") or name == namesake]
+            regular = [n for n in names if len(own[n]) == n.count("_") or stem_of(n) == stem_of(image.name)]
             names = [name for name in regular if own[name] <= entities]
             names.sort(key=lambda name: name.count("_"))
-            if rivals := [name for name in names if not own[name] <= own[names[-1]]]:
+            rivals = [name for name in names if not own[name] <= own[names[-1]]]
+            rivals += [name for name, after in pairwise(names) if stem_of(name) == stem_of(after)]
+            if rivals:
                 raise InputError(
                     f"{image}: both {rivals[0]} and {names[-1]} apply to it, and neither is the more specific"
                 )
@@ -71,15 +90,38 @@ class Dataset:
         """The merged JSON sidecars of `image`."""
         return {k: v for path in self.applicable(image, ".json") for k, v in read_json(path).items()}
 
+    def misnamed_sidecars(self, image: Path) -> list[Path]:
+        """Files that look like the sidecar of `image` but are not, such as `x.nii.json` or `x.json.txt`."""
+        stem = stem_of(image.name)
+        return [
+            path
+            for path in self.files(image.parent)
+            if stem_of(path.name).strip().lower() == stem.lower()
+            and re.fullmatch(r"(\.nii(\.gz)?)?\.json(\.txt|\.json)?", extension_of(path.name))
+            and (stem_of(path.name), extension_of(path.name)) != (stem, ".json")
+        ]
+
+
+@dataclass(frozen=True)
+class FieldMapFile:
+    """An image in a `fmap` folder, or a file there that belongs to no image."""
+
+    path: Path
+    selected: bool = True
+    """Whether it passes the filter file."""
+    filter_mismatch: str | None = None
+    """If no field map of its subject passes the filter: the labels that they have."""
+
 
 @dataclass(frozen=True)
 class Found:
-    """The selected diffusion images, the `fmap/*_epi` images of their subjects, and remarks."""
+    """The selected diffusion images, what the `fmap` folders of their subjects hold, and remarks."""
 
     dataset: Dataset
     dwis: list[Path]
-    epis: list[Path]
-    without_dwi: list[str]
+    fieldmap_files: list[FieldMapFile]
+    without_dwi: dict[str, str]
+    """By subject, why it has no selected image."""
     warnings: list[str]
 
 
@@ -106,8 +148,10 @@ def choose_labels(wanted: Sequence[str] | None, present: list[str], prefix: str,
 
 
 def open_dataset(root: Path, *, validate: bool = True) -> Dataset:
-    """Read the dataset's description, and tell raw data from QSIPrep's output."""
+    """Read the dataset's description, which tells whose output it is."""
     path = root / "dataset_description.json"
+    if not path.exists():
+        path = next((other for other in Dataset(root).files(root) if other.name.lower() == path.name), path)
     try:
         description = read_json(path)
     except InputError as error:
@@ -116,12 +160,7 @@ def open_dataset(root: Path, *, validate: bool = True) -> Dataset:
                 f"{error}. Every BIDS dataset has this file; --skip-bids-validation goes on without it."
             ) from error
         description = {}
-    makers = description.get("GeneratedBy") or description.get("PipelineDescription") or []
-    makers = makers if isinstance(makers, list) else [makers]
-    names = [str(maker.get("Name", "")) for maker in makers if isinstance(maker, dict)]
-    if any("qsiprep" in name.lower() for name in names):
-        return Dataset(root, "QSIPrep")
-    return Dataset(root, next(iter(names), None) if description.get("DatasetType") == "derivative" else None)
+    return Dataset(root, Makers.of(description))
 
 
 def _entity_config() -> dict[str, Any]:
@@ -172,15 +211,59 @@ def _index(root: Path, subjects: list[str], config: dict[str, Any]) -> Any:
 
     top = root / f"sub-{subjects[0]}" if len(subjects) == 1 else root
     subject = "" if len(subjects) == 1 else f"/sub-({'|'.join(map(re.escape, subjects))})"
-    unwanted = re.compile(rf"^(?!{subject}(/ses-[^/]+)?(/(dwi|fmap)(/sub-[^/]+\.nii(\.gz)?)?)?$)")
+    unwanted = re.compile(rf"^(?!{subject}(/ses-[^/]+)?(/(dwi|fmap)(/sub-[^/]+(?i:\.nii(\.gz)?))?)?$)")
     indexer = BIDSLayoutIndexer(validate=False, ignore=[unwanted], index_metadata=False)
     return BIDSLayout(top, validate=False, config=[config], indexer=indexer)
 
 
-def _query(layout: Any, root: Path, datatype: str, suffix: str, filters: dict[str, Any]) -> list[Path]:
-    query = {"extension": _NIFTI, **filters, "datatype": datatype, "suffix": suffix}
+def _query(layout: Any, root: Path, datatype: str, filters: dict[str, Any]) -> list[Path]:
+    query = {**filters, "datatype": datatype}
     found = map(Path, layout.get(return_type="filename", invalid_filters="allow", **query))
     return sorted(path for path in found if path.is_relative_to(root))
+
+
+def _labels_present(layout: Any, images: Sequence[Path], keys: Iterable[str]) -> str:
+    """Such as `run: 1, 2; direction: none`, for the entities that a filter asks about."""
+    entities = [layout.get_file(str(image)).get_entities(metadata=False) for image in images]
+    labels = {key: sorted({str(one[key]) for one in entities if key in one}) for key in keys}
+    return "; ".join(f"{key}: {', '.join(found) or 'none'}" for key, found in labels.items())
+
+
+def _by_subject(root: Path, paths: Iterable[Path]) -> defaultdict[str, list[Path]]:
+    groups = defaultdict(list)
+    for path in paths:
+        groups[path.relative_to(root).parts[0]].append(path)
+    return groups
+
+
+def _belongs_to(file: Path, image: Path) -> bool:
+    """Whether `file` is a sidecar or table of `image`, by the inheritance principle."""
+    return (
+        extension_of(file.name) in (".json", ".bval", ".bvec")
+        and suffix_of(file.name) == suffix_of(image.name)
+        and parse_entities(file.name).items() <= parse_entities(image.name).items()
+    )
+
+
+def _fieldmap_files(
+    dataset: Dataset, layout: Any, subjects: list[str], filters: dict[str, Any]
+) -> list[FieldMapFile]:
+    indexed = _by_subject(dataset.root, _query(layout, dataset.root, "fmap", {}))
+    selected = set(_query(layout, dataset.root, "fmap", filters))
+    found = []
+    for subject in (f"sub-{label}" for label in subjects):
+        left_out = set(indexed[subject]) - selected
+        mismatch = None
+        if left_out and selected.isdisjoint(indexed[subject]):
+            mismatch = _labels_present(layout, indexed[subject], filters)
+        for session in dataset.session_folders(dataset.root / subject):
+            images = dataset.images(session / "fmap")
+            found += [
+                FieldMapFile(path, path not in left_out, mismatch)
+                for path in dataset.files(session / "fmap")
+                if not any(_belongs_to(path, image) for image in images)
+            ]
+    return found
 
 
 def _misnamed(dataset: Dataset, images: list[Path]) -> list[str]:
@@ -203,19 +286,30 @@ def find_images(root: Path, selection: Selection) -> Found:
     config = _entity_config()
     filters = _read_filters(selection.filter_file, (entity["name"] for entity in config["entities"]))
     layout = _index(root, subjects, config)
-    dwis = _query(layout, root, "dwi", "dwi", filters["dwi"])
+    unfiltered = _query(layout, root, "dwi", {"suffix": "dwi"})
     indexed = (Path(name).name for name in layout.get(return_type="filename", datatype="dwi"))
-    dotted = [name for name in indexed if re.search(r"\..*_dwi\.nii", name)]
+    dotted = [name for name in indexed if re.search(r"\..*_dwi\.(?i:nii)", name)]
     warnings += [f"{name} was left out: a BIDS label cannot hold a dot." for name in dotted]
     if selection.sessions is not None:
         present = sorted({label for s in subjects for label in _labels(root / f"sub-{s}", "ses-")})
         folders = {f"ses-{label}" for label in choose_labels(selection.sessions, present, "ses-", root)}
-        dwis = [path for path in dwis if path.parent.parent.name in folders]
-    with_dwi = {path.relative_to(root).parts[0] for path in dwis}
+        unfiltered = [path for path in unfiltered if path.parent.parent.name in folders]
+    dwis = sorted({*unfiltered} & {*_query(layout, root, "dwi", filters["dwi"] | {"suffix": "dwi"})})
+    if unfiltered and not dwis:
+        raise InputError(
+            f"{selection.filter_file}: its dwi filter matches no image, so nothing was processed; "
+            f"the labels are: {_labels_present(layout, unfiltered, filters['dwi'])}"
+        )
+    present_images = _by_subject(root, unfiltered)
+    without_dwi = {}
+    for subject in sorted({f"sub-{label}" for label in subjects} - set(_by_subject(root, dwis))):
+        without_dwi[subject] = "no diffusion image is selected"
+        if images := present_images[subject]:
+            without_dwi[subject] += f"; its labels are: {_labels_present(layout, images, filters['dwi'])}"
     return Found(
         dataset,
         dwis,
-        _query(layout, root, "fmap", "epi", filters["fmap"]),
-        [f"sub-{label}" for label in subjects if f"sub-{label}" not in with_dwi],
+        _fieldmap_files(dataset, layout, subjects, filters["fmap"]),
+        without_dwi,
         warnings + (_misnamed(dataset, dwis) if selection.validate else []),
     )

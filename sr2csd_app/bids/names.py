@@ -9,6 +9,21 @@ def parse_entities(name: str) -> dict[str, str]:
     return {key: value for key, dash, value in pairs if dash}
 
 
+def stem_of(name: str) -> str:
+    """Such as `sub-01_dwi` for `sub-01_dwi.nii.gz`."""
+    return name.partition(".")[0]
+
+
+def extension_of(name: str) -> str:
+    """Such as `.nii.gz`, in small letters however it is spelled."""
+    return name.removeprefix(stem_of(name)).lower()
+
+
+def is_nifti(name: str) -> bool:
+    """Whether the name is that of an image."""
+    return name.lower().endswith((".nii", ".nii.gz"))
+
+
 def suffix_of(name: str) -> str:
     """Such as `dwi` for `sub-01_dwi.nii.gz`."""
     return name.partition(".")[0].rpartition("_")[2]

@@ -9,26 +9,18 @@ import numpy as np
 
 from ..errors import InputError
 from ..gradients import B0_THRESHOLD, Gradients
+from ..preproc.metadata import DIRECTION_LABEL, understand
 from .discovery import Dataset
 from .images import Header, read_header
-from .names import join_entities, parse_entities
+from .names import join_entities, parse_entities, stem_of, suffix_of
+from .provenance import Origin, SignRule, find_origin
 from .tables import Table, read_bvals, read_mrtrix_table, read_table
 
-ACQUISITION_KEYS = (
-    "PhaseEncodingDirection",
-    "TotalReadoutTime",
-    "EffectiveEchoSpacing",
-    "PartialFourier",
-    "SliceEncodingDirection",
-    "SliceTiming",
-    "SliceThickness",
-    "SpacingBetweenSlices",
-    "MultibandAccelerationFactor",
-    "EchoTime",
-    "RepetitionTime",
-)
-"""The only metadata that preprocessing sees, so that editing other keys redoes nothing."""
 _DERIVED_MAPS = {"ADC", "FA", "COLFA", "TRACEW", "EXP", "TENSOR"}
+_MAX_NOMINAL_B0 = 100.0
+"""Some scanners record an unweighted volume with a b-value up to this, in s/mm²."""
+_SAME_AXIS = 0.999
+"""The cosine of 2.6°. Two files that hold one gradient table agree far better."""
 
 
 class NotFittable(Exception):
@@ -46,6 +38,9 @@ class Series:
     preprocessed_by: str | None = None
     mask: Path | None = None
     """The mask that came with a preprocessed series."""
+    sign_rule: str = ""
+    """How the gradient table was turned into scanner axes, and why so."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def entities(self) -> dict[str, str]:
@@ -59,27 +54,18 @@ class Series:
 
     @property
     def acquisition(self) -> dict[str, Any]:
-        """The metadata that preprocessing depends on."""
-        values = {key: _as_meant(self.metadata.get(key)) for key in ACQUISITION_KEYS}
-        stated = {key: value for key, value in values.items() if value is not None}
-        axis = self.header.slice_axis
-        return ({} if axis is None else {"SliceEncodingDirection": "ijk"[axis]}) | stated
+        """The metadata that preprocessing depends on: the sidecar's, completed from header and name."""
+        values = understand(self.metadata)
+        if self.header.slice_axis is not None:
+            values.setdefault("SliceEncodingDirection", "ijk"[self.header.slice_axis])
+        if "PhaseEncodingDirection" not in values and "dir" in self.entities:
+            values[DIRECTION_LABEL] = self.entities["dir"]
+        return values
 
     def select(self, keep: np.ndarray) -> "Series":
         """The series with only those of its used volumes that the boolean array `keep` marks."""
-        return replace(
-            self, table=Table(self.table.volumes[keep], self.gradients.select(keep), self.table.notes)
-        )
-
-
-def _as_meant(value: Any) -> Any:
-    """A number that was typed as text is a number, and a blank or `n/a` is no value."""
-    if not isinstance(value, str):
-        return value
-    try:
-        return float(value)
-    except ValueError:
-        return None if value.strip().lower() in ("", "n/a") else value.strip()
+        table = replace(self.table, volumes=self.table.volumes[keep], gradients=self.gradients.select(keep))
+        return replace(self, table=table)
 
 
 def source_entities(image: Path) -> dict[str, str]:
@@ -107,28 +93,41 @@ def _check_place(dataset: Dataset, image: Path) -> None:
         raise InputError(f"{image}: the subject or session in its name is not that of its folder")
 
 
-def _preprocessed_by(dataset: Dataset, image: Path) -> str | None:
-    entities = parse_entities(image.name)
-    if entities.get("desc") != "preproc":
-        return "QSIPrep" if dataset.preprocessed_by == "QSIPrep" else None
-    return dataset.preprocessed_by or (
-        "QSIPrep" if entities.get("space") in ("ACPC", "T1w") else "another tool"
-    )
-
-
-def _table(dataset: Dataset, header: Header, maker: str | None) -> Table:
-    image, volumes = header.path, header.shape[3]
-    if maker == "QSIPrep" and (mrtrix := dataset.nearest(image, ".b")):
-        return read_mrtrix_table(mrtrix, image, volumes)
-    bval, bvec = dataset.nearest(image, ".bval"), dataset.nearest(image, ".bvec")
-    has_own = bval is not None and bval.name.partition(".")[0] == image.name.partition(".")[0]
-    if image.parent.name == "fmap" and not (bval and bvec):
-        return _unweighted(header, bval)
-    if volumes == 1 and not has_own:
+def _table(dataset: Dataset, header: Header, origin: Origin) -> tuple[Table, Origin]:
+    """The table by the sign rule of `origin`; and `origin`, corrected by a `.b` file if there is one."""
+    image = header.path
+    volumes = header.shape[3]
+    bval = dataset.nearest(image, ".bval")
+    bvec = dataset.nearest(image, ".bvec")
+    mrtrix = dataset.nearest(image, ".b") if origin.tool else None
+    if mrtrix and (origin.rule is SignRule.QSIPREP or not bvec):
+        origin = replace(origin, rule=SignRule.MRTRIX, is_guess=False)
+        return read_mrtrix_table(mrtrix, image, volumes), origin
+    if volumes == 1 and not (bval and stem_of(bval.name) == stem_of(image.name)):
         raise NotFittable("it is a single volume without a gradient table, such as a scanner's ADC or FA map")
     if not bval or not bvec:
         raise InputError(f"{image}: no {'.bvec' if bval else '.bval'} file applies to it")
-    return read_table(bval, bvec, image, volumes, header.affine, fsl_flip=maker != "QSIPrep")
+    table = read_table(bval, bvec, image, volumes, header.affine, fsl_flip=origin.rule is SignRule.BIDS)
+    if not mrtrix:
+        return table, origin
+    try:
+        other = read_mrtrix_table(mrtrix, image, volumes)
+    except InputError as error:
+        return table, replace(origin, conflict=f"{error}. It is not used.")
+    if _agree(table, other):
+        return table, replace(origin, evidence=f"{origin.evidence}, and the .b file agrees", is_guess=False)
+    if _agree(read_table(bval, bvec, image, volumes, header.affine, fsl_flip=False), other):
+        conflict = f"{bvec.name} lacks the x flip of BIDS, to judge by {mrtrix.name}, which was read instead."
+        return other, Origin(origin.tool, SignRule.MRTRIX, "the .bvec is its mirror image", conflict=conflict)
+    conflict = f"{mrtrix.name} and {bvec.name} hold different directions. The .bvec was read."
+    return table, replace(origin, conflict=conflict)
+
+
+def _agree(first: Table, second: Table) -> bool:
+    if not np.array_equal(first.volumes, second.volumes):
+        return False
+    cosines = (first.gradients.directions * second.gradients.directions).sum(1)
+    return bool((np.abs(cosines[~first.gradients.b0s]) > _SAME_AXIS).all())
 
 
 def _unweighted(header: Header, bval: Path | None) -> Table:
@@ -138,21 +137,37 @@ def _unweighted(header: Header, bval: Path | None) -> Table:
         raise InputError(
             f"{bval}: has {len(bvals)} entries, but {header.path.name} has {header.shape[3]} volumes"
         )
-    volumes = np.flatnonzero(bvals <= B0_THRESHOLD)
+    volumes = np.flatnonzero(bvals <= (B0_THRESHOLD if bvals.min() <= B0_THRESHOLD else _MAX_NOMINAL_B0))
     return Table(volumes, Gradients(np.zeros(len(volumes)), np.zeros((len(volumes), 3))))
 
 
-def _own_mask(image: Path) -> Path | None:
+def _own_mask(dataset: Dataset, image: Path) -> Path | None:
     stem = join_entities(source_entities(image)) + "_desc-brain_mask"
-    masks = (image.with_name(stem + extension) for extension in (".nii.gz", ".nii"))
-    return next((mask for mask in masks if mask.exists() or mask.is_symlink()), None)
+    masks = [path for path in dataset.images(image.parent) if stem_of(path.name) == stem]
+    return masks[-1] if masks else None
 
 
 def read_series(dataset: Dataset, image: Path, metadata: Mapping[str, Any]) -> Series:
     """Read and check the header and the table of `image`."""
     _check_place(dataset, image)
-    header, maker = read_header(image), _preprocessed_by(dataset, image)
-    table = _table(dataset, header, maker)
+    name = dataset.relative(image)
+    header = read_header(image)
+    warnings = tuple(
+        f"{path.name} is not read: the sidecar of {image.name} must be named {stem_of(image.name)}.json."
+        for path in dataset.misnamed_sidecars(image)
+    )
+    if suffix_of(image.name) != "dwi":
+        table = _unweighted(header, dataset.nearest(image, ".bval"))
+        return Series(name, header, table, metadata, warnings=warnings)
+    origin = find_origin(dataset.makers, header, dataset.files(image.parent))
+    table, origin = _table(dataset, header, origin)
     return Series(
-        dataset.relative(image), header, table, metadata, maker, _own_mask(image) if maker else None
+        name,
+        header,
+        table,
+        metadata,
+        preprocessed_by=origin.tool,
+        mask=_own_mask(dataset, image) if origin.tool else None,
+        sign_rule=origin.describe(),
+        warnings=(*warnings, *origin.warnings(header)),
     )

@@ -20,6 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
+_WESTERN = "cp1252"
+_DOUBLE_BYTE = ("cp932", "gbk", "cp950")
+"""Japanese and Chinese code pages. The second byte of a character may be that of a backslash."""
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
@@ -44,7 +47,7 @@ def require_file(path: Path) -> None:
         raise InputError(f"{path}: its content has not been fetched; run `git lfs pull`")
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, code_page: str) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -53,16 +56,16 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:  # Numbers and keys are ASCII, so the code page cannot change a result.
-        return raw.decode("cp1252", errors="replace")
+        return raw.decode(code_page, errors="replace")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, code_page: str = _WESTERN) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with Unix line ends."""
     require_file(path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path}: is larger than {MAX_TEXT_BYTES // 2**20} MB, the limit for a text file")
     try:
-        text = _decode(path.read_bytes())
+        text = _decode(path.read_bytes(), code_page)
     except UnicodeDecodeError as error:
         raise InputError(f"{path}: is not a text file, or is cut short ({error.reason})") from error
     return re.sub(r"\r*\n|\r", "\n", text).translate(_INVISIBLE)
@@ -150,17 +153,23 @@ def _unique(path: Path, pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """A JSON object."""
-    text = read_text(path).replace("\xa0", " ")
-    try:
-        value = json.loads(text, strict=False, object_pairs_hook=lambda pairs: _unique(path, pairs))
-    except InputError:
-        raise
-    except RecursionError:
-        raise _too_deep(path) from None
-    except ValueError as error:
-        raise InputError(f"{path}: is not valid JSON: {error}") from error
-    return _check_mapping(path, value)
+    """A JSON object. A file that is not Unicode is read in the first code page in which it is valid JSON."""
+    errors = []
+    for code_page in (_WESTERN, *_DOUBLE_BYTE):
+        text = read_text(path, code_page).replace("\xa0", " ").replace("\u3000", " ")
+        try:
+            value = json.loads(text, strict=False, object_pairs_hook=lambda pairs: _unique(path, pairs))
+        except InputError:
+            raise
+        except RecursionError:
+            raise _too_deep(path) from None
+        except ValueError as error:
+            errors.append(error)
+        else:
+            return _check_mapping(path, value)
+    # The code page that got furthest stumbled over the real fault.
+    furthest = max(errors, key=lambda error: getattr(error, "lineno", 0))
+    raise InputError(f"{path}: is not valid JSON: {furthest}") from furthest
 
 
 def read_yaml(path: Path) -> dict[str, Any]:

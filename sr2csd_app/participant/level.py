@@ -5,6 +5,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..bids.derivatives import FieldMapVerdict
 from ..bids.files import write_text
 from ..bids.sidecars import describe_dataset
 from ..console import count, gigabytes
@@ -58,12 +59,25 @@ def _jobs(plan: Plan, output_dir: Path) -> list[Job]:
     ]
 
 
+def _verdict_row(verdict: FieldMapVerdict) -> tuple[str, str]:
+    return "field map" if verdict.used else "not used", f"{verdict.file}: {verdict.reason}"
+
+
+def _input_rows(run: RunPlan) -> list[tuple[str, str]]:
+    """How the input is understood, for the dry run and the log alike."""
+    return [
+        *map(_verdict_row, run.fieldmap_verdicts),
+        ("sign rule", run.sign_rule),
+        *(("note", note) for note in run.notes),
+    ]
+
+
 def _describe_run(run: RunPlan) -> list[str]:
     grid = " × ".join(map(str, run.parts[0].header.shape[:3]))
     prior = f" ({run.settings.fod.prior} prior)" if "sr2csd" in run.settings.methods else ""
     rows = [
         *(("input", part.name) for part in run.parts),
-        *(("field map", series.name) for series in run.fieldmaps),
+        *_input_rows(run),
         ("volumes", f"{describe_shells(joint_gradients(run.parts))}; {grid} voxels"),
         ("mask", str(run.mask or "estimated")),
         ("steps", ", ".join(step.name for step in run.steps if step.run) or "none"),
@@ -71,7 +85,7 @@ def _describe_run(run: RunPlan) -> list[str]:
         ("model", f"{run.tissue_model} with {', '.join(run.tissues)}: {run.tissue_reason}"),
         ("methods", ", ".join(run.settings.methods) + prior),
         ("memory", f"about {gigabytes(run.memory)}"),
-        *(("warning", f"{step.name}: {step.reason}") for step in run.steps if step.run and step.warn),
+        *(("warning", f"{step.name}: {step.reason}") for step in run.steps if step.warn),
         *(("warning", warning) for warning in run.warnings),
     ]
     return [run.source, *(f"  {label:<10} {text}" for label, text in rows)]
@@ -91,6 +105,7 @@ def describe_plan(plan: Plan, resources: Resources) -> list[str]:
         f"Plan: {_describe_load(plan, resources)}; "
         f"{len(plan.skipped)} skipped, {count(len(plan.problems), 'problem')}",
         *(f"  warning  {warning}" for warning in plan.warnings),
+        *(f"  not used {verdict.file}: {verdict.reason}" for verdict in plan.idle_fieldmaps),
         *(f"  skipped  {name}: {reason}" for name, reason in sorted(plan.skipped.items())),
         *(f"  PROBLEM  {name}: {cause}" for name, cause in sorted(plan.problems.items())),
     ]
@@ -123,8 +138,12 @@ def run_participant(plan: Plan, bids_dir: Path, output_dir: Path, resources: Res
         log.info(
             "%s: %s with %s: %s", run.source, run.tissue_model, ", ".join(run.tissues), run.tissue_reason
         )
+        for label, text in _input_rows(run):
+            log.info("%s: %s: %s", run.source, label, text)
         for warning in run.warnings:
             log.warning("%s: %s", run.source, warning)
+    for verdict in plan.idle_fieldmaps:
+        log.info("%s: %s", *_verdict_row(verdict))
     with closing(run_jobs(_jobs(plan, output_dir), resources)) as outcomes:
         for number, outcome in enumerate(outcomes, 1):
             if _note(outcome, output_dir, summary):

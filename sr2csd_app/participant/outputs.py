@@ -12,10 +12,12 @@ from ..bids.images import write_image, write_masked
 from ..bids.names import join_entities, join_words
 from ..bids.records import Draft
 from ..bids.responses import format_response
+from ..bids.series import Series
 from ..bids.tables import format_bvals, format_bvecs
 from ..fod.methods import Fit
 from ..fod.response import Response
 from ..fod.tensor import Tensors
+from ..preproc.metadata import KEYS
 from .plan import RunPlan
 from .preprocess_record import CONFOUNDS, Preprocessed
 
@@ -80,7 +82,8 @@ class Writer:
             **_shared([part.acquisition for part in plan.parts]),
             Description="The diffusion series that was fitted",
             SkullStripped=False,
-            InputVolumes=[{"Source": f"bids:raw:{p.name}", "Volumes": p.table.volumes} for p in plan.parts],
+            InputVolumes=_volumes_of(plan.parts),
+            FieldMapVolumes=_volumes_of(plan.fieldmaps),
             Preprocessing=[{k.capitalize(): v for k, v in asdict(step).items()} for step in scan.steps],
             **findings,
         )
@@ -190,5 +193,11 @@ class Writer:
         )
 
 
+def _volumes_of(every: list[Series]) -> list[dict[str, object]]:
+    return [{"Source": f"bids:raw:{series.name}", "Volumes": series.table.volumes} for series in every]
+
+
 def _shared(entries: list[dict[str, Any]]) -> dict[str, Any]:
-    return {key: value for key, value in entries[0].items() if all(e.get(key) == value for e in entries)}
+    """The usable sidecar values that all parts state. What was inferred from a name is not among them."""
+    stated = {key: value for key, value in entries[0].items() if key in KEYS}
+    return {key: value for key, value in stated.items() if all(e.get(key) == value for e in entries)}

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..bids.derivatives import FieldMapVerdict
 from ..bids.discovery import Found
 from ..bids.masks import read_mask
+from ..bids.names import stem_of
 from ..bids.responses import read_response
 from ..bids.series import Series
 from ..bids.tables import distinct_axes
@@ -20,8 +22,11 @@ from ..fod.estimation import choose_tissues
 from ..fod.response import Response, fitted_shells
 from ..gradients import Gradients
 from ..preproc.acquisition import are_opposed
-from .preprocess_plan import Decision, plan_steps
-from .scans import Scan, find_scans, protocol_of
+from .fieldmaps.catalogue import Catalogue
+from .fieldmaps.choice import choose_fieldmaps
+from .images import protocol_of, read_images
+from .preprocess_plan import Decision, plan_steps, unusable_values, why_no_sdc
+from .scans import Scan, find_scans
 from .scheme import choose_volumes, joint_gradients
 
 _TISSUES_OF_FILES = {1: ("WM",), 2: ("WM", "CSF"), 3: ("WM", "GM", "CSF")}
@@ -36,6 +41,7 @@ class RunPlan:
     source: str
     parts: list[Series]
     fieldmaps: list[Series]
+    """The images, other than `parts`, that the field is estimated from."""
     mask: Path | None
     steps: list[Decision]
     tissues: tuple[str, ...]
@@ -44,6 +50,14 @@ class RunPlan:
     settings: Settings
     memory: int
     warnings: list[str]
+    fieldmap_verdicts: list[FieldMapVerdict] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """What was inferred, and is no cause for concern."""
+
+    @property
+    def sign_rule(self) -> str:
+        """How the gradient tables are turned into scanner axes, and why so."""
+        return "; ".join(dict.fromkeys(part.sign_rule for part in self.parts))
 
     @property
     def subject(self) -> str:
@@ -74,6 +88,8 @@ class Plan:
     skipped: dict[str, str] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    idle_fieldmaps: list[FieldMapVerdict] = field(default_factory=list)
+    """The files of `fmap` that no run accounts for."""
 
 
 def read_responses(paths: Sequence[Path], tissue_model: str) -> dict[str, Response] | None:
@@ -137,11 +153,11 @@ def _image_bytes(series: Sequence[Series]) -> int:
     return sum(4 * math.prod(one.header.shape[:3]) * len(one.gradients) for one in series)
 
 
-def estimate_memory(scan: Scan, voxels: float | None, settings: Settings) -> int:
+def estimate_memory(scan: Scan, fieldmaps: Sequence[Series], voxels: float | None, settings: Settings) -> int:
     """The peak memory of a run, in bytes, with so many `voxels` in its mask."""
     grid = math.prod(scan.parts[0].header.shape[:3])
     voxels = voxels or _BRAIN_SHARE * grid
-    images = _image_bytes([*scan.parts, *scan.fieldmaps])
+    images = _image_bytes([*scan.parts, *fieldmaps])
     joining = max(_image_bytes([part]) for part in scan.parts) if len(scan.parts) > 1 else 0
     signal = 4 * voxels * sum(len(part.gradients) for part in scan.parts)
     raw, noise = (signal, images / 2) if settings.fod.prior == "fibre" else (0, 0)
@@ -162,6 +178,7 @@ def _check_memory(scan: Scan, needed: int, resources: Resources) -> list[str]:
 
 def _plan_run(
     scan: Scan,
+    catalogue: Catalogue,
     settings: Settings,
     mask: Path | None,
     responses: dict[str, Response] | None,
@@ -170,21 +187,24 @@ def _plan_run(
     scan.parts, notes = choose_volumes(scan.parts, settings)
     first, gradients = scan.parts[0], joint_gradients(scan.parts)
     tissues, reason = _tissues(gradients, settings, responses)
-    protocols = [[protocol_of(series) for series in group] for group in (scan.parts, scan.fieldmaps)]
-    steps = plan_steps(protocols[0], protocols[1], settings.preproc, preprocessed=bool(first.preprocessed_by))
-    if not any(step.name == "sdc" and step.run for step in steps):
-        scan.fieldmaps = []
-        if any(are_opposed(protocols[0][0], other) for other in protocols[0]):
-            notes.append(
-                "Its parts are distorted in opposite directions, and are fitted together without sdc."
-            )
+    protocols = [protocol_of(part) for part in scan.parts]
+    preprocessed = bool(first.preprocessed_by)
+    choice = choose_fieldmaps(scan.parts, catalogue, why_no_sdc(protocols, settings.preproc, preprocessed))
+    map_protocols = [protocol_of(series) for series in choice.fieldmaps]
+    steps = plan_steps(protocols, map_protocols, settings.preproc, preprocessed=preprocessed)
+    is_corrected = any(step.name == "sdc" and step.run for step in steps)
+    if not is_corrected and any(are_opposed(protocols[0], other) for other in protocols):
+        notes.append("Its parts are distorted in opposite directions, and are fitted together without sdc.")
+    notes += unusable_values(protocols, map_protocols, steps)
     mask = mask or first.mask
-    memory = estimate_memory(scan, int(read_mask(mask, first.header).sum()) if mask else None, settings)
-    notes += [note for part in scan.parts for note in (part.header.doubt, *part.table.notes) if note]
+    voxels = int(read_mask(mask, first.header).sum()) if mask else None
+    memory = estimate_memory(scan, choice.fieldmaps, voxels, settings)
+    for part in scan.parts:
+        notes += filter(None, [part.header.doubt, *part.warnings, *part.table.notes])
     return RunPlan(
         source=scan.source,
         parts=scan.parts,
-        fieldmaps=scan.fieldmaps,
+        fieldmaps=choice.fieldmaps,
         mask=mask,
         steps=steps,
         tissues=tissues,
@@ -192,8 +212,32 @@ def _plan_run(
         responses=_for_scan(responses, gradients) if responses else None,
         settings=settings,
         memory=memory,
-        warnings=[*scan.warnings, *notes, *_check_memory(scan, memory, resources)],
+        warnings=[*choice.warnings, *notes, *_check_memory(scan, memory, resources)],
+        fieldmap_verdicts=choice.verdicts,
+        notes=choice.notes,
     )
+
+
+def _catalogues(found: Found) -> list[Catalogue]:
+    """One for each subject that has a selected diffusion image, with those images read."""
+    root = found.dataset.root
+    dwis = defaultdict(list)
+    files = defaultdict(list)
+    for path in found.dwis:
+        dwis[path.relative_to(root).parts[0]].append(path)
+    for file in found.fieldmap_files:
+        files[file.path.relative_to(root).parts[0]].append(file)
+    return [
+        Catalogue(found.dataset, root / subject, files[subject], read_images(found.dataset, paths))
+        for subject, paths in dwis.items()
+    ]
+
+
+def _idle_fieldmaps(found: Found, runs: Sequence[RunPlan]) -> list[FieldMapVerdict]:
+    named = {verdict.file for run in runs for verdict in run.fieldmap_verdicts}
+    names = [found.dataset.relative(file.path) for file in found.fieldmap_files]
+    reason = "no scan of its session is processed"
+    return [FieldMapVerdict(name, False, reason) for name in names if name not in named]
 
 
 def make_plan(
@@ -201,26 +245,20 @@ def make_plan(
 ) -> Plan:
     """Check every selected image, and plan the run of each scan."""
     responses = read_responses(response_files, settings.tissue_model)
-    plan = Plan(
-        skipped=dict.fromkeys(found.without_dwi, "no diffusion image is selected"), warnings=found.warnings
-    )
-    folders, epis = defaultdict(list), defaultdict(list)
-    for path in found.dwis:
-        folders[path.parent].append(path)
-    for path in found.epis:
-        epis[path.relative_to(found.dataset.root).parts[0]].append(path)
-    for folder, dwis in folders.items():
-        subject = folder.relative_to(found.dataset.root).parts[0]
-        session = find_scans(found.dataset, dwis, epis[subject], settings.preproc)
-        plan.skipped |= session.skipped
-        plan.problems |= session.problems
-        for scan in session.scans:
-            try:
-                plan.runs.append(_plan_run(scan, settings, mask, responses, resources))
-            except InputError as error:
-                plan.problems[scan.source] = str(error)
+    plan = Plan(skipped=dict(found.without_dwi), warnings=found.warnings)
+    for catalogue in _catalogues(found):
+        for folder in dict.fromkeys(image.session for image in catalogue.dwis):
+            session = find_scans([one for one in catalogue.dwis if one.session == folder], settings.preproc)
+            plan.skipped |= session.skipped
+            plan.problems |= session.problems
+            for scan in session.scans:
+                try:
+                    plan.runs.append(_plan_run(scan, catalogue, settings, mask, responses, resources))
+                except InputError as error:
+                    plan.problems[scan.source] = str(error)
+    plan.idle_fieldmaps = _idle_fieldmaps(found, plan.runs)
     for series in (series for run in plan.runs for series in run.fieldmaps):
-        name = series.header.path.name.partition(".")[0]
+        name = stem_of(series.header.path.name)
         if name in plan.skipped and not plan.skipped[name].endswith("correction"):
             plan.skipped[name] += "; it is used for distortion correction"
     if mask and len({run.subject for run in plan.runs}) > 1:

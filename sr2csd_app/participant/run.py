@@ -4,7 +4,7 @@ import glob
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -107,6 +107,9 @@ def _record_run(plan: RunPlan, store: Store, shared: dict[str, Stage], asked: li
         "fits": {model.key: [model.fit.name, model.peaks.name] for model in models},
         "stages": {stage.name: stage.fingerprint for stage in every},
         "warnings": [*plan.warnings, *([left] if stale else [])],
+        "fieldmap_verdicts": [asdict(verdict) for verdict in plan.fieldmap_verdicts],
+        "sign_rule": plan.sign_rule,
+        "notes": plan.notes,
     }
     name = stages.stage_name(plan, "run", plan.tissue_model)
     _retire_overlapping(plan, store)

@@ -1,21 +1,45 @@
-"""One series of volumes, and what its header and metadata say about how it was acquired."""
+"""One series of volumes, and what its header and metadata say about how it was acquired.
 
+Philips, Canon and United Imaging scanners record the axis of the phase encoding but not its polarity, so
+dcm2niix writes only `PhaseEncodingAxis`. The polarity is then taken from the `dir-` label, as BIDS describes
+that entity: `dir-PA` runs from posterior to anterior, which is `j` in an image stored as RAS.
+"""
+
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
 from ..gradients import Gradients, image_axes
+from .metadata import DIRECTION_LABEL, UNUSABLE, describe_unusable, understand
 
-_AXES = {name + sign: (axis, -1 if sign else 1) for axis, name in enumerate("ijk") for sign in ("", "-")}
+FULL_FOURIER = 0.99
+"""A share of k-space from which the rest is rounding."""
+_ONE_AXIS = 0.9
+"""The cosine of 25°: the slices of two series may be tilted differently."""
+_LABELLED_DIRECTIONS = {
+    "LR": (1, 0, 0),
+    "RL": (-1, 0, 0),
+    "PA": (0, 1, 0),
+    "AP": (0, -1, 0),
+    "IS": (0, 0, 1),
+    "SI": (0, 0, -1),
+    "FH": (0, 0, 1),
+    "HF": (0, 0, -1),
+}
+"""In scanner (RAS) axes. Philips says foot and head for inferior and superior."""
 
 
 @dataclass(frozen=True, eq=False)
 class Protocol:
-    """A series without its voxels: the grid `shape` (x, y, z), and `metadata` with BIDS keys."""
+    """A series without its voxels: the grid `shape` (x, y, z), and `metadata` with BIDS keys.
+
+    No property raises. A value that cannot be used counts as not given, and `faults` describes it.
+    """
 
     shape: tuple[int, ...]
     affine: np.ndarray
@@ -23,9 +47,15 @@ class Protocol:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     name: str = "dwi"
 
-    def check(self) -> None:
-        """Raise `InputError` for metadata that cannot be understood."""
-        _ = self.readout_time, self.partial_fourier, self.slice_axis
+    @cached_property
+    def stated(self) -> Mapping[str, Any]:
+        """The usable values of `metadata`, in their BIDS form."""
+        return understand(self.metadata)
+
+    def faults(self, *keys: str) -> list[str]:
+        """A clause for each of `keys` whose value cannot be used."""
+        unusable = {**self.metadata.get(UNUSABLE, {}), **self.stated.get(UNUSABLE, {})}
+        return [describe_unusable(key, unusable[key]) for key in keys if key in unusable]
 
     @property
     def voxel_size(self) -> np.ndarray:
@@ -33,15 +63,56 @@ class Protocol:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
-    def phase_encoding(self) -> tuple[int, int] | None:
-        """The image axis and the sign of the phase encoding, if known."""
-        return self._axis("PhaseEncodingDirection")
-
-    @property
     def phase_axis(self) -> int | None:
         """The image axis of the phase encoding, if known."""
-        encoding = self.phase_encoding
-        return None if encoding is None else encoding[0]
+        stated = self.stated.get("PhaseEncodingDirection") or self.stated.get("PhaseEncodingAxis")
+        return "ijk".index(stated[0]) if stated else None
+
+    @property
+    def phase_encoding(self) -> tuple[int, int] | None:
+        """The image axis and the sign of the phase encoding, if stated or given by the axis and the name."""
+        if stated := self.stated.get("PhaseEncodingDirection"):
+            return "ijk".index(stated[0]), -1 if stated.endswith("-") else 1
+        labelled = self._labelled_encoding
+        return labelled if labelled and labelled[0] == self.phase_axis else None
+
+    @property
+    def _labelled_encoding(self) -> tuple[int, int] | None:
+        """The image axis that lies closest to the direction of the `dir-` label, and the sign along it."""
+        direction = _LABELLED_DIRECTIONS.get(str(self.metadata.get(DIRECTION_LABEL)).upper())
+        if direction is None:
+            return None
+        cosines = np.array(direction) @ image_axes(self.affine)
+        axis = int(np.abs(cosines).argmax())
+        return axis, int(np.sign(cosines[axis]))
+
+    @property
+    def polarity_is_from_name(self) -> bool:
+        """Whether the sign of `phase_encoding` rests on the `dir-` label."""
+        return "PhaseEncodingDirection" not in self.stated and self.phase_encoding is not None
+
+    @property
+    def polarity_fault(self) -> str | None:
+        """What is wrong with the values that should have given `phase_encoding`, if any were given."""
+        if self.phase_encoding:
+            return None
+        if faults := self.faults("PhaseEncodingDirection", "PhaseEncodingAxis"):
+            return faults[0]
+        labelled = self._labelled_encoding
+        if labelled and self.phase_axis is not None:
+            return (
+                f"PhaseEncodingAxis is {'ijk'[self.phase_axis]}, but dir-{self.metadata[DIRECTION_LABEL]} "
+                f"runs along the image's {'ijk'[labelled[0]]} axis"
+            )
+        return None
+
+    def why_no_polarity(self, subject: str) -> str:
+        """A clause about `subject`, such as a file's name, for a series without `phase_encoding`."""
+        if fault := self.polarity_fault:
+            return f"{subject} has no usable phase encoding: {fault}"
+        if self.phase_axis is not None:
+            return f"{subject} has PhaseEncodingAxis, but no PhaseEncodingDirection or label such as dir-AP"
+        return f"{subject} has no PhaseEncodingDirection"
 
     @property
     def phase_direction(self) -> np.ndarray | None:
@@ -51,15 +122,30 @@ class Protocol:
 
     @property
     def readout_time(self) -> float | None:
-        """The total readout time in seconds, stated or from the effective echo spacing."""
-        spacing, encoding = self._positive("EffectiveEchoSpacing"), self.phase_encoding
-        derived = spacing * (self.shape[encoding[0]] - 1) if spacing and encoding else None
-        return self._positive("TotalReadoutTime") or derived
+        """The total readout time in seconds: stated, from the echo spacing, or as dcm2niix estimated it."""
+        for prefix in ("", "Estimated"):
+            if time := self.stated.get(f"{prefix}TotalReadoutTime"):
+                return float(time)
+            spacing = self.stated.get(f"{prefix}EffectiveEchoSpacing")
+            if spacing and self.phase_axis is not None:
+                return float(spacing * (self.shape[self.phase_axis] - 1))
+        return None
 
     @property
     def partial_fourier(self) -> float | None:
         """The share of k-space that was acquired, if stated."""
-        return self._positive("PartialFourier")
+        return self.stated.get("PartialFourier")
+
+    @property
+    def partial_fourier_evidence(self) -> str | None:
+        """What shows that part of k-space was not acquired, if anything does."""
+        if share := self.partial_fourier:
+            return f"{share:g}" if share < FULL_FOURIER else None
+        if enabled := self.stated.get("PartialFourierEnabled"):
+            return "of unstated fraction" if enabled == "YES" else None
+        # DICOM's terms for partial Fourier along the phase and the frequency encoding.
+        option = re.search(r"(?<![A-Z])PF[PF](?![A-Z])", self.stated.get("ScanOptions", "").upper())
+        return f"{option[0]} in ScanOptions" if option else None
 
     @property
     def slice_axis(self) -> int:
@@ -68,11 +154,10 @@ class Protocol:
         Unless stated, it is the one that has as many slices as `SliceTiming`, else the odd one out in voxel
         size, else the short one beside two of equal length, else the last. It is never phase-encoded.
         """
-        if stated := self._axis("SliceEncodingDirection"):
-            return stated[0]
-        encoding, timing = self.phase_encoding, self.metadata.get("SliceTiming")
-        possible = [axis for axis in (2, 1, 0) if encoding is None or axis != encoding[0]]
-        if isinstance(timing, list):
+        if stated := self.stated.get("SliceEncodingDirection"):
+            return "ijk".index(stated[0])
+        possible = [axis for axis in (2, 1, 0) if axis != self.phase_axis]
+        if timing := self.stated.get("SliceTiming"):
             possible = [axis for axis in possible if self.shape[axis] == len(timing)] or possible
         for axis in possible:
             own, (first, second) = self.voxel_size[axis], np.delete(self.voxel_size, axis)
@@ -83,18 +168,6 @@ class Protocol:
             if self.shape[axis] < first == second:
                 return axis
         return possible[0]
-
-    def _axis(self, key: str) -> tuple[int, int] | None:
-        value = self.metadata.get(key)
-        if value is not None and not (isinstance(value, str) and value in _AXES):
-            raise InputError(f"{self.name}: {key} is {value!r}; it must be one of {', '.join(_AXES)}")
-        return None if value is None else _AXES[value]
-
-    def _positive(self, key: str) -> float | None:
-        value = self.metadata.get(key)
-        if value is not None and not (isinstance(value, int | float) and 0 < value < np.inf):
-            raise InputError(f"{self.name}: {key} is {value!r}; it must be a positive number")
-        return None if value is None else float(value)
 
 
 @dataclass(eq=False)
@@ -113,23 +186,31 @@ class Acquisition:
         return Protocol(self.dwi.shape[:3], self.affine, self.gradients, self.metadata, self.name)
 
 
+def _phase_cosine(first: Protocol, second: Protocol) -> float:
+    one, other = first.phase_direction, second.phase_direction
+    return 0.0 if one is None or other is None else float(one @ other)
+
+
 def are_opposed(first: Protocol, second: Protocol) -> bool:
     """Whether two series were phase-encoded in opposite directions, to within 25° in scanner space."""
-    one, other = first.phase_direction, second.phase_direction
-    return one is not None and other is not None and bool(one @ other < -0.9)
+    return _phase_cosine(first, second) < -_ONE_AXIS
+
+
+def are_parallel(first: Protocol, second: Protocol) -> bool:
+    """Whether two series were phase-encoded in the same direction, to within 25° in scanner space."""
+    return _phase_cosine(first, second) > _ONE_AXIS
 
 
 def opposed_pair(parts: Sequence[Protocol], fieldmaps: Sequence[Protocol]) -> tuple[int, int] | None:
     """The two series to estimate the field from, as indices into `[*parts, *fieldmaps]`.
 
-    Two of a kind are preferred, since they share their contrast.
+    `fieldmaps` are those that were chosen for the scan, so they are used: two of them together, or one with
+    the part that it opposes. Without any, two parts are.
     """
-    series, own, others = (
-        [*parts, *fieldmaps],
-        range(len(parts)),
-        range(len(parts), len(parts) + len(fieldmaps)),
-    )
-    for first, second in (*combinations(own, 2), *combinations(others, 2), *product(own, others)):
+    series = [*parts, *fieldmaps]
+    own = range(len(parts))
+    others = range(len(parts), len(series))
+    for first, second in (*combinations(others, 2), *product(own, others), *combinations(own, 2)):
         pair = series[first], series[second]
         if are_opposed(*pair) and all(one.gradients.b0s.any() for one in pair):
             return first, second

@@ -77,6 +77,7 @@ def _describe(scan: _Scan) -> dict[str, Any]:
     return {
         "name": run_name(run),
         "facts": _facts(run),
+        "fieldmaps": _fieldmaps(run),
         "mask": scan.views.row(background, outline=scan.mask),
         "steps": describe_steps(run),
         "response": response_plot(responses),
@@ -105,10 +106,19 @@ def _facts(run: Run) -> list[tuple[str, str]]:
         ("Input", ", ".join(run.inputs)),
         ("Grid", f"{by(list(run.shape))} voxels of {sizes} mm"),
         ("Volumes", ", ".join(f"{len(shell.volumes)} at b = {shell.b:.0f}" for shell in shells) + " s/mm²"),
+        *([("Sign rule", f"The app read {run.sign_rule}.")] if run.sign_rule else []),
         ("Gradient table", gradient_verdict(run)),
         ("Mask", f"{number(run.qc['mask_ml'])} ml, with a mean FA of {number(run.qc['mean_fa'], 2)}"),
         ("Tissue model", f"{tissues}: {run.tissue_model_reason}"),
+        *(("Note", note) for note in run.notes),
     ]
+
+
+def _fieldmaps(run: Run) -> list[tuple[str, str, str]]:
+    """Each possible field map, what became of it, and why."""
+    applied = any(step["name"] == "sdc" and step["ran"] for step in run.steps)
+    when_read = "used" if applied else "read, but the correction was not kept"
+    return [(one.file, when_read if one.used else "not used", one.reason) for one in run.fieldmap_verdicts]
 
 
 def _calibration(fit: FitFiles) -> str:

@@ -1,0 +1,1 @@
+"""Which field map serves which scan. `choice.choose_fieldmaps` decides, and nothing else does."""

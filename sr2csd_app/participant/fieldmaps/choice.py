@@ -1,0 +1,189 @@
+"""What serves a scan as its field map, and the account of it: a verdict on every image that might have.
+
+An image that is plainly for something else gets only its verdict. One that probably should have served, and
+did not, gets a warning too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...bids.derivatives import FieldMapVerdict
+from ...bids.names import suffix_of
+from ...bids.series import Series
+from ...preproc.acquisition import are_parallel
+from ..images import Image, protocol_of
+from ..scheme import why_too_few
+from .catalogue import GRADIENT_ECHO_MAPS, Catalogue
+from .claims import Standing, dangling_sources, session_of
+from .likeness import shims_differ, what_decides
+from .search import Search
+
+
+@dataclass
+class Choice:
+    """The `fieldmaps` that the estimate reads, each with only the volumes that it reads."""
+
+    fieldmaps: list[Series] = field(default_factory=list)
+    verdicts: list[FieldMapVerdict] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Unused:
+    reason: str
+    should_have_served: bool = False
+
+
+def choose_fieldmaps(parts: Sequence[Series], catalogue: Catalogue, why_no_sdc: str | None) -> Choice:
+    """Decide for the scan that is made of `parts`. `why_no_sdc` is given if no map could make `sdc` run."""
+    relative = catalogue.dataset.relative
+    if why_no_sdc:
+        reason = f"sdc does not run: {why_no_sdc}"
+        paths = [file.path for file in catalogue.files if _concerns(file.path, parts, catalogue)]
+        return Choice(verdicts=[FieldMapVerdict(relative(path), False, reason) for path in paths])
+    search = Search(parts, catalogue)
+    search.run()
+    choice = Choice([usable.series for usable in search.chosen.values()])
+    for image in search.chosen:
+        choice.verdicts.append(FieldMapVerdict(relative(image.path), True, _why_used(image, search)))
+        choice.warnings += _doubts_about(image, search)
+    for image in search.claims:
+        if image not in search.chosen and _is_listed(image, search):
+            unused = _why_unused(image, search)
+            choice.verdicts.append(FieldMapVerdict(relative(image.path), False, unused.reason))
+            if unused.should_have_served:
+                choice.warnings.append(f"{image.path.name} is not used as a field map: {unused.reason}.")
+    if sources := dangling_sources(parts, catalogue):
+        choice.warnings.append(
+            f"Its B0FieldSource, {', '.join(sources)}, is the B0FieldIdentifier of no selected image "
+            "of its session."
+        )
+    if search.succeeded:
+        choice.notes += _polarity_notes([*parts, *choice.fieldmaps])
+        choice.warnings += _shim_warnings([*parts, *choice.fieldmaps])
+    return choice
+
+
+def _concerns(file: Path, parts: Sequence[Series], catalogue: Catalogue) -> bool:
+    """Whether the scan accounts for a file of `fmap`. A session with scans of its own does so for its own."""
+    session = file.parent.parent
+    return session == session_of(parts) or not catalogue.has_dwi(session)
+
+
+def _polarity_notes(every: Sequence[Series]) -> list[str]:
+    labels = [f"dir-{one.entities['dir']}" for one in every if protocol_of(one).polarity_is_from_name]
+    if not labels:
+        return []
+    return [
+        f"The polarity of the phase encoding is taken from the names ({', '.join(dict.fromkeys(labels))}), "
+        "since the sidecars give only PhaseEncodingAxis."
+    ]
+
+
+def _shim_warnings(every: Sequence[Series]) -> list[str]:
+    return [
+        f"{other.header.path.name} has another ShimSetting than {every[0].header.path.name}, so their "
+        "fields differ and some distortion will remain."
+        for other in every[1:]
+        if shims_differ(every[0], other)
+    ]
+
+
+def _why_used(image: Image, search: Search) -> str:
+    claim = search.claims[image]
+    if claim.is_declared:
+        reason = claim.reason
+    elif search.opposes_scan(image):
+        reason = "it is the session's best match with the opposite phase encoding"
+    else:
+        reason = "it makes a pair with the other field map"
+    return "; ".join(filter(None, [reason, search.chosen[image].note]))
+
+
+def _doubts_about(image: Image, search: Search) -> list[str]:
+    claim = search.claims[image]
+    usable = search.chosen[image]
+    doubts = [usable.warning, usable.series.header.doubt]
+    if suffix_of(image.name) != "dwi":  # Those of a diffusion run are about its own fit.
+        doubts += usable.series.warnings
+    if claim.standing is Standing.STALE:
+        doubts.append(f"{image.path.name} is used as the field map, although {claim.reason}.")
+    if image.session != session_of(search.parts):
+        doubts.append(f"{image.path.name} is used as declared, although it is of another session.")
+    return [doubt for doubt in doubts if doubt]
+
+
+def _is_listed(image: Image, search: Search) -> bool:
+    """Declared images, files of `fmap`, and runs that are too short to be anything but a field map."""
+    if search.claims[image].is_declared:
+        return True
+    if search.catalogue.file_of(image):
+        might_be_expected = not search.succeeded and suffix_of(image.name) == "epi"
+        return might_be_expected or _concerns(image.path, search.parts, search.catalogue)
+    if image.series is None or image.session != session_of(search.parts) or suffix_of(image.name) != "dwi":
+        return False
+    return bool(why_too_few(image.series.gradients)) or _is_tied(image, search)
+
+
+def _rival(image: Image, search: Search) -> Image | None:
+    """The chosen image of the same polarity."""
+    assert image.series
+    own = protocol_of(image.series)
+    rivals = (one for one, usable in search.chosen.items() if are_parallel(own, protocol_of(usable.series)))
+    return next(rivals, None)
+
+
+def _is_tied(image: Image, search: Search) -> bool:
+    rival = _rival(image, search)
+    if rival is None or image in search.obstacles:
+        return False
+    assert rival.series and image.series
+    same_standing = search.claims[rival].standing == search.claims[image].standing
+    return same_standing and not what_decides(rival.series, image.series, search.parts[0])
+
+
+def _why_unused(image: Image, search: Search) -> _Unused:
+    claim = search.claims[image]
+    file = search.catalogue.file_of(image)
+    if file and not file.selected:
+        matches_nothing = file.filter_mismatch is not None
+        return _Unused(search.obstacles[image], matches_nothing and claim.standing > Standing.FOREIGN)
+    if claim.standing is Standing.FOREIGN:
+        return _Unused(claim.reason)
+    if claim.standing is Standing.OTHER_SCAN:
+        return _Unused(claim.reason, not search.succeeded and search.opposes_scan(image))
+    if image.unfit:
+        return _Unused(image.unfit, not search.succeeded and suffix_of(image.name) in GRADIENT_ECHO_MAPS)
+    # A short run of the dwi folder looks like a field map only if its name says that it is reversed.
+    is_reversed = image.entities.get("dir") != search.parts[0].entities.get("dir")
+    is_missed = not search.succeeded and (file is not None or claim.is_declared or is_reversed)
+    if image in search.obstacles:
+        is_faulty = claim.is_declared or image in search.refused or image in search.unreadable
+        return _Unused(search.obstacles[image], is_missed or is_faulty)
+    if search.unoriented:
+        return _Unused(protocol_of(search.unoriented).why_no_polarity("the scan"), is_missed)
+    if search.uses_own_b0s:
+        return _Unused("the scan's own b0s have both polarities")
+    if rival := _rival(image, search):
+        return _why_outranked(image, rival, search)
+    if search.opposes_scan(image):
+        return _Unused(f"{next(iter(search.chosen)).path.name} serves the scan")
+    return _Unused("its phase encoding is not opposite to the scan's", is_missed)
+
+
+def _why_outranked(image: Image, rival: Image, search: Search) -> _Unused:
+    assert image.series and rival.series
+    claim = search.claims[image]
+    better = search.claims[rival]
+    if not search.opposes_scan(rival) and len(search.chosen) > 1:
+        return _Unused(f"{rival.path.name} makes the pair with the other field map")
+    if better.standing > claim.standing:
+        return _Unused(f"{rival.path.name} is declared for the scan" if better.is_declared else claim.reason)
+    if criterion := what_decides(rival.series, image.series, search.parts[0]):
+        return _Unused(f"{rival.path.name} suits the scan better, by its {criterion}")
+    tie = f"it ties with {rival.path.name}, which is used because it comes first by name"
+    if claim.is_declared:
+        return _Unused(tie)
+    return _Unused(f"{tie}; choose by IntendedFor or by a filter file", True)

@@ -1,0 +1,152 @@
+"""The search for the two b0s of opposite phase encoding that a scan's field is estimated from.
+
+They are sought among, in this order:
+
+1. images that are declared for the scan by `B0FieldIdentifier`, then by `IntendedFor` (see `claims`);
+2. the scan's own parts;
+3. the session's images that are not for something else, the likeliest first (see `likeness`).
+
+A chosen image is paired with its twin of the other polarity if it has one, since the two share their
+contrast, and otherwise with the scan's own b0.
+"""
+
+from collections.abc import Sequence
+
+from ...bids.names import suffix_of
+from ...bids.series import Series
+from ...errors import InputError
+from ...preproc.acquisition import are_opposed, opposed_pair
+from ..images import Image, protocol_of, texts_of
+from ..preprocess_plan import MIN_SLICES
+from ..scheme import why_too_few
+from .catalogue import Catalogue
+from .claims import Standing, claim_of, wanted_identifiers
+from .likeness import likeness, shims_differ
+from .volumes import Refused, Usable, usable_volumes
+
+
+def _opposed(first: Series, second: Series) -> bool:
+    return are_opposed(protocol_of(first), protocol_of(second))
+
+
+def _have_both_polarities(parts: Sequence[Series]) -> bool:
+    return opposed_pair([protocol_of(part) for part in parts], []) is not None
+
+
+def _are_twins(first: Image, second: Image) -> bool:
+    """Whether two images of opposite polarity were acquired as a pair: named alike, under one shim."""
+    assert first.series and second.series
+    one, other = (
+        {key: label for key, label in image.entities.items() if key != "dir"} for image in (first, second)
+    )
+    return (
+        one == other
+        and suffix_of(first.name) == suffix_of(second.name)
+        and bool(why_too_few(second.series.gradients))
+        and not shims_differ(first.series, second.series)
+    )
+
+
+class Search:
+    """The search for one scan. It ends with `chosen` images, or `uses_own_b0s`, or neither."""
+
+    def __init__(self, parts: Sequence[Series], catalogue: Catalogue) -> None:
+        self.parts = parts
+        self.catalogue = catalogue
+        self._with_b0 = [part for part in parts if part.gradients.b0s.any()]
+        own = {part.header.path for part in parts}
+        others = [image for image in catalogue.images if image.path not in own]
+        self.claims = {image: claim_of(image, parts, catalogue) for image in others}
+        self.obstacles = {image: reason for image in others if (reason := self._obstacle(image))}
+        """Why an image cannot be used, whatever its claim."""
+        self.unreadable = [image for image in others if image.problem and catalogue.is_selected(image)]
+        self.refused: list[Image] = []
+        """Images that would have been chosen, but for their voxels."""
+        self.unoriented = next((part for part in parts if protocol_of(part).phase_encoding is None), None)
+        """A part whose polarity is unknown, so that no field could be applied to it."""
+        self.chosen: dict[Image, Usable] = {}
+        self.uses_own_b0s = False
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether the scan can be corrected."""
+        return bool(self.chosen) or self.uses_own_b0s
+
+    def opposes_scan(self, image: Image) -> bool:
+        """Whether `image` makes a pair with one of the scan's b0s."""
+        series = image.series
+        return series is not None and any(_opposed(series, part) for part in self._with_b0)
+
+    def run(self) -> None:
+        """Raises `InputError` if the declarations cannot be followed because a file is unreadable."""
+        if self.unoriented:
+            return
+        wanted = wanted_identifiers(self.parts)
+        inputs = [part for part in self.parts if texts_of(part.metadata, "B0FieldIdentifier") & wanted]
+        if _have_both_polarities(inputs):
+            self.uses_own_b0s = True  # They are declared as the inputs of their own estimate.
+            return
+        if self._choose(Standing.IDENTIFIED) or self._choose(Standing.INTENDED):
+            return
+        if missed := [image for image in self.unreadable if self.claims[image].is_declared]:
+            raise InputError(f"its field map cannot be used: {self.obstacles[missed[0]]}")
+        self.uses_own_b0s = _have_both_polarities(self.parts)
+        if not self.uses_own_b0s and not self._choose(Standing.UNDECLARED):
+            self._choose(Standing.STALE)
+
+    def _choose(self, least: Standing) -> bool:
+        """Take the best pair among the images of at least this standing. A refusal leads to the next best."""
+        while pair := self._best_pair(least):
+            usable = {image: volumes for image in pair if (volumes := self._inspect(image))}
+            if len(usable) == len(pair):
+                self.chosen = usable
+                return True
+        return False
+
+    def _best_pair(self, least: Standing) -> list[Image]:
+        """One image that opposes a part, or two that oppose each other."""
+        pool = {
+            image: image.series
+            for image, claim in self.claims.items()
+            if image.series and claim.standing >= least and image not in self.obstacles
+        }
+        ranked = sorted(
+            pool,
+            key=lambda image: (self.opposes_scan(image), likeness(pool[image], self.parts[0])),
+            reverse=True,
+        )
+        for image in ranked:
+            partners = [other for other in ranked if _opposed(pool[image], pool[other])]
+            twins = [other for other in partners if _are_twins(image, other)]
+            if self.opposes_scan(image):
+                return [*twins[:1], image]
+            if partners and least >= Standing.INTENDED:  # A declared pair may lie along another axis.
+                return [(twins or partners)[0], image]
+        return []
+
+    def _inspect(self, image: Image) -> Usable | None:
+        assert image.series
+        try:
+            return usable_volumes(image.series, self._with_b0[0])
+        except (Refused, InputError) as cause:
+            self.obstacles[image] = str(cause)
+            (self.refused if isinstance(cause, Refused) else self.unreadable).append(image)
+        return None
+
+    def _obstacle(self, image: Image) -> str | None:
+        file = self.catalogue.file_of(image)
+        if file and not file.selected:
+            labels = f", and matches no field map (the labels are: {file.filter_mismatch})"
+            return "the filter file leaves it out" + (labels if file.filter_mismatch else "")
+        if image.series is None:
+            return image.problem or image.unfit
+        if suffix_of(image.name) == "sbref" and not self.claims[image].is_declared:
+            return "it is a single-band reference that is not declared for the scan"
+        protocol = protocol_of(image.series)
+        if protocol.phase_encoding is None:
+            return "; ".join([protocol.why_no_polarity("it"), *image.series.warnings]).rstrip(".")
+        if not protocol.gradients.b0s.any():
+            return "it has no unweighted volume"
+        if min(protocol.shape) < MIN_SLICES:
+            return f"it has only {min(protocol.shape)} slices; {MIN_SLICES} are needed"
+        return None

@@ -1,0 +1,126 @@
+"""Which volumes of a field-map image are unweighted, and whether they share one phase encoding.
+
+An `epi` file may hold weighted volumes without saying so, or b0s of both polarities. Weighted volumes are
+darker. Two b0s of opposite polarity differ by a displacement that varies over the head and runs along the
+phase-encoded axis alone (Andersson et al., 2003, NeuroImage 20:870). Movement is rigid, and noise favours no
+axis. So two volumes are aligned rigidly, a local shift along each axis is fitted to what is left (Lucas and
+Kanade, 1981), and the phase-encoded axis is compared with the others. Lengths are in voxels throughout.
+"""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+_UNWEIGHTED_SHARE = 0.8
+"""Of the brightest volume. Drift takes a few percent from a b0; b = 300 s/mm² takes a quarter."""
+_WORKING_SIDE = 48
+"""Larger images are binned to about this many voxels a side, which still shows the head's outline."""
+_SMOOTHING = (2.0, 1.0)
+"""Gaussian σ of each round of the rigid alignment. The last is that of the comparison."""
+_ITERATIONS = 8
+_SAMPLE_STEP = 7
+"""Every seventh voxel is enough for seven parameters. A prime, so that the sample follows no axis."""
+_MIN_GAIN = 0.1
+"""Only an image without signal comes near it."""
+_WINDOW = 2.0
+"""Gaussian σ of the window in which a shift is taken to be constant."""
+_MIN_DISTORTION = 0.0009
+"""See `distortion_between`. Opposite b0s of three makes of scanner give 0.003 to 0.008; one head scanned
+twice with one polarity, or moved by 5° and 5 mm, gives up to 0.0006."""
+_CLEARLY_LESS = 0.5
+"""A b0 has a reference's polarity if it differs from it by less than this share of the largest difference."""
+
+
+def head_of(volume: np.ndarray) -> np.ndarray:
+    """The voxels that are brighter than the mean: enough of a mask to compare volumes in."""
+    return volume > volume.mean()
+
+
+def unweighted_volumes(volumes: np.ndarray) -> np.ndarray:
+    """Marks those of `volumes` (x, y, z, n) that are about as bright as the brightest."""
+    # Sums over the whole image would count the noise floor, and those over a mask would see movement.
+    count = max(int(head_of(volumes.max(3)).sum()), 1)
+    levels = np.array([np.sort(volume, None)[-count:].mean() for volume in np.moveaxis(volumes, 3, 0)])
+    return (levels > 0) & (levels >= _UNWEIGHTED_SHARE * levels.max())
+
+
+def _binned(volume: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    counts = np.array(volume.shape) // factors
+    whole = volume[tuple(slice(size) for size in counts * factors)]
+    return whole.reshape(np.column_stack([counts, factors]).ravel()).mean((1, 3, 5), dtype=float)
+
+
+def _flattened(volume: np.ndarray, sigma: float) -> np.ndarray:
+    """Smoothed, and at unit brightness."""
+    smooth = ndimage.gaussian_filter(volume, sigma, mode="nearest")
+    head = head_of(smooth)
+    return smooth / smooth[head].mean() if head.any() else smooth
+
+
+def _align(fixed: np.ndarray, moving: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`moving` on `fixed`, by Gauss–Newton over shift, turn and gain; and where both have data."""
+    shape = np.array(fixed.shape)
+    centre = (shape - 1) / 2
+    everywhere = (np.indices(fixed.shape).reshape(3, -1).T - centre) * spacing
+    sample = np.s_[::_SAMPLE_STEP]
+    points = everywhere[sample]
+    turn = Rotation.identity()
+    shift = np.zeros(3)
+
+    def look_up(image: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        voxels = (places @ turn.as_matrix().T + shift) / spacing + centre
+        # The outermost voxels are smoothed with copies of themselves, so they do not move with the head.
+        seen = ((voxels > 1) & (voxels < shape - 2)).all(1)
+        return ndimage.map_coordinates(image, voxels.T, order=1, mode="nearest"), seen
+
+    for sigma in _SMOOTHING:
+        target = _flattened(fixed, sigma)
+        source = _flattened(moving, sigma)
+        slopes = np.stack(np.gradient(target, *spacing), -1).reshape(-1, 3)[sample]
+        values = target.ravel()[sample]
+        design = np.column_stack([slopes, np.cross(points, slopes), values])
+        for _ in range(_ITERATIONS):
+            moved, seen = look_up(source, points)
+            step = np.linalg.lstsq(design[seen], (moved - values)[seen], rcond=None)[0]
+            shift = shift - turn.apply(step[:3])
+            turn = turn * Rotation.from_rotvec(-step[3:6])
+    moved, seen = look_up(source, everywhere)
+    gain = max(1 + step[6], _MIN_GAIN)
+    return moved.reshape(fixed.shape) / gain, seen.reshape(fixed.shape)
+
+
+def _local_shift(fixed: np.ndarray, moved: np.ndarray, seen: np.ndarray, axis: int) -> float:
+    """The root mean square of the shift along `axis` that best explains the difference, at the edges."""
+    slope = np.gradient(fixed + moved, axis=axis) / 2 * seen
+    strength = ndimage.gaussian_filter(slope**2, _WINDOW)
+    match = ndimage.gaussian_filter(slope * (moved - fixed), _WINDOW)
+    explained = match**2 / np.maximum(strength, 1e-12)
+    return float(np.sqrt(explained.sum() / max(strength.sum(), 1e-12)))
+
+
+def distortion_between(first: np.ndarray, second: np.ndarray, spacing: np.ndarray, axis: int) -> float:
+    """How differently two volumes (x, y, z) are distorted along `axis`, as a share of the field of view.
+
+    It is the local shift along `axis`, beyond the least that another axis shows.
+    """
+    factors = np.maximum(np.array(first.shape) // _WORKING_SIDE, 1)
+    fixed = _binned(first, factors)
+    moved, seen = _align(fixed, _binned(second, factors), spacing * factors / (spacing * factors).min())
+    fixed = _flattened(fixed, _SMOOTHING[-1])
+    shifts = np.array([_local_shift(fixed, moved, seen, one) for one in range(3)])
+    excess = shifts[axis] - np.delete(shifts, axis).min()
+    return float(max(excess, 0) / fixed.shape[axis])
+
+
+def differ_in_polarity(volumes: np.ndarray, spacing: np.ndarray, axis: int) -> np.ndarray:
+    """Marks those of the b0s (x, y, z, n) that are distorted otherwise than the first."""
+    first, *others = np.moveaxis(volumes, 3, 0)
+    distortions = [distortion_between(first, other, spacing, axis) for other in others]
+    return np.array([0.0, *distortions]) > _MIN_DISTORTION
+
+
+def like_reference(volumes: np.ndarray, reference: np.ndarray, spacing: np.ndarray, axis: int) -> np.ndarray:
+    """Marks those of the b0s (x, y, z, n), of two polarities, that are distorted as `reference` is."""
+    each = np.moveaxis(volumes, 3, 0)
+    distortions = np.array([distortion_between(reference, volume, spacing, axis) for volume in each])
+    return distortions < _CLEARLY_LESS * distortions.max()
