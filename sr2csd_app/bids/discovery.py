@@ -175,7 +175,7 @@ def _entity_config() -> dict[str, Any]:
     return {"name": "input", "entities": list(entities.values())}
 
 
-def _read_filters(path: Path | None, known: Iterable[str]) -> dict[str, dict[str, Any]]:
+def _read_filters(path: Path | None, known: Sequence[str]) -> dict[str, dict[str, Any]]:
     """The `dwi` and `fmap` queries of a filter file. As in fMRIPrep, null means absent and `*` present."""
     from bids.layout import Query
 
@@ -284,7 +284,7 @@ def find_images(root: Path, selection: Selection) -> Found:
     warnings = [f"sub-{label} was left out: a BIDS label has only letters and digits." for label in odd]
     subjects = [label for label in subjects if label not in odd]
     config = _entity_config()
-    filters = _read_filters(selection.filter_file, (entity["name"] for entity in config["entities"]))
+    filters = _read_filters(selection.filter_file, [entity["name"] for entity in config["entities"]])
     layout = _index(root, subjects, config)
     unfiltered = _query(layout, root, "dwi", {"suffix": "dwi"})
     indexed = (Path(name).name for name in layout.get(return_type="filename", datatype="dwi"))

@@ -24,7 +24,7 @@ _ENCODING_KEYS = ("PhaseEncodingDirection", "PhaseEncodingAxis")
 _KEYS_READ: dict[Step, tuple[str, ...]] = {
     "gibbs": ("SliceEncodingDirection",),
     "motion": (*_ENCODING_KEYS, "SliceEncodingDirection", "SliceThickness", "SpacingBetweenSlices"),
-    "sdc": (*_ENCODING_KEYS, "TotalReadoutTime", "EffectiveEchoSpacing"),
+    "sdc": (*_ENCODING_KEYS, "TotalReadoutTime", "EffectiveEchoSpacing", "EchoTime"),
 }
 """The sidecar keys that a step reads, but can do without."""
 
@@ -81,6 +81,8 @@ def _keys_read(step: Step, series: Protocol) -> list[str]:
         keys.remove("PhaseEncodingAxis")
     if "SliceEncodingDirection" in keys and "SliceEncodingDirection" not in series.stated:
         keys.append("SliceTiming")
+    if step == "gibbs" and not {"PartialFourier", "PartialFourierEnabled"} & set(series.stated):
+        keys.append("ScanOptions")
     if "TotalReadoutTime" in keys and "TotalReadoutTime" in series.stated:
         keys.remove("EffectiveEchoSpacing")
     if "TotalReadoutTime" in keys and series.readout_time is None:

@@ -115,13 +115,63 @@ def test_sessions_and_filters(scan, bids, out, succeed, tmp_path, flags, query, 
     [
         ({"dwi": {"acq": "x"}}, "acq is no BIDS entity"),
         ({"run": 1}, 'under "dwi"'),
-        ({"dwi": {"run": 7}}, "nothing was processed"),
+        ({"dwi": {"run": 7}}, "matches no image, so nothing was processed; the labels are: run: none"),
     ],
 )
 def test_filters_that_cannot_be_meant(scan, bids, refuse, tmp_path, content, cause):
     scan.write(bids)
     (tmp_path / "filter.json").write_text(json.dumps(content))
     assert cause in refuse("--bids-filter-file", tmp_path / "filter.json")
+
+
+def test_a_filter_that_matches_nothing_lists_the_labels(scan, bids, succeed, refuse, tmp_path):
+    for name in ("sub-01_acq-b1000_run-1", "sub-01_acq-b2000_run-2", "sub-02_acq-old"):
+        scan.write(bids, name)
+    (tmp_path / "filter.json").write_text('{"dwi": {"acquisition": "B1000"}}')
+    assert "acquisition: b1000, b2000, old" in refuse("--bids-filter-file", tmp_path / "filter.json")
+    (tmp_path / "filter.json").write_text('{"dwi": {"acquisition": "b1000"}}')
+    text = succeed("--bids-filter-file", tmp_path / "filter.json", "--dry-run")
+    assert "sub-02: no diffusion image is selected; its labels are: acquisition: old" in text
+
+
+def test_extensions_may_be_in_capitals(scan, bids, out, succeed, clean_fod):
+    file = scan.write(bids, EchoTime=0.08)
+    for ending in (".nii.gz", ".bval", ".bvec", ".json"):
+        file(ending).rename(file(ending.upper()))
+    (bids / "dataset_description.json").rename(bids / "dataset_description.JSON")
+    succeed()
+    assert_array_equal(fod(out), clean_fod)
+    assert sidecar(out, "*preproc_dwi")["EchoTime"] == 0.08
+
+
+def test_no_sidecar_is_ignored_in_silence(scan, bids, succeed, refuse):
+    file = scan.write(bids, EchoTime=0.08)
+    file(".nii.json").write_text("{}")
+    assert "sub-01_dwi.nii.json is not read" in succeed("--dry-run")
+    file(".JSON").write_text('{"EchoTime": 0.09}')
+    assert "both sub-01_dwi.JSON and sub-01_dwi.json apply" in refuse()
+
+
+@pytest.mark.parametrize(
+    ("text", "code_page"), [("拡散テンソル 表", "cp932"), ("能", "cp932"), ("功", "cp950")]
+)
+def test_a_second_byte_that_is_a_backslash_does_not_break_a_sidecar(
+    scan, bids, out, succeed, text, code_page
+):
+    content = json.dumps({"SeriesDescription": text, "EchoTime": 0.08}, ensure_ascii=False).encode(code_page)
+    assert b"\\" in content
+    scan.write(bids)(".json").write_bytes(content)
+    succeed()
+    assert sidecar(out, "*preproc_dwi")["EchoTime"] == 0.08
+
+
+def test_values_that_no_step_needs_are_neither_reported_nor_passed_on(scan, bids, out, succeed, clean_fod):
+    scan.write(bids, TotalReadoutTime=0, PartialFourier=[], EchoTime=np.nan, PhaseEncodingDirection="y-")
+    assert "warning" not in succeed().lower()
+    assert_array_equal(fod(out), clean_fod)
+    described = sidecar(out, "*preproc_dwi")
+    assert described["PhaseEncodingDirection"] == "j-"
+    assert not {"TotalReadoutTime", "PartialFourier", "EchoTime", "UnusableValues"} & set(described)
 
 
 def test_awkward_folder_names_above_the_dataset(scan, tmp_path, clean_fod):

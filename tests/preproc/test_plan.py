@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from sr2csd_app.errors import InputError
 from sr2csd_app.gradients import Gradients
 from sr2csd_app.participant import preprocess_plan
-from sr2csd_app.participant.preprocess_plan import plan_steps
+from sr2csd_app.participant.preprocess_plan import plan_steps, unusable_values
 from sr2csd_app.preproc import denoise, gibbs
-from sr2csd_app.preproc.acquisition import Protocol, are_opposed
+from sr2csd_app.preproc.acquisition import Protocol, are_opposed, opposed_pair
+from sr2csd_app.preproc.metadata import KEYS
 from sr2csd_app.preproc.settings import STEPS, PreprocSettings
 
 
@@ -28,10 +28,20 @@ def left_out(part, fieldmaps=(), steps="auto", **options):
         ({}, set(), ""),
         ({"PartialFourier": 0.75}, {"gibbs"}, "partial Fourier (0.75)"),
         ({"shape": (96, 96, 3)}, {"motion", "sdc"}, "only 3 slices"),
-        ({"shape": (96, 96, 10)}, {"motion"}, "20 mm thick"),
+        ({"shape": (96, 96, 9)}, {"motion"}, "9 slices thick"),
+        ({"shape": (64, 64, 8), "sizes": (3.5, 3.5, 4.2)}, set(), ""),
+        ({"shape": (64, 48, 20), "sizes": (0.2, 0.2, 0.2)}, set(), ""),
+        ({"PartialFourier": "6/8"}, {"gibbs"}, "partial Fourier (0.75)"),
+        ({"PartialFourier": True}, {"gibbs"}, "has partial Fourier"),
+        ({"PartialFourier": False}, set(), ""),
+        ({"PartialFourier": 0}, {"gibbs"}, "scan.nii may have partial Fourier: PartialFourier is 0"),
+        ({"PartialFourierEnabled": "YES"}, {"gibbs"}, "has partial Fourier"),
+        ({"PartialFourierEnabled": "NO"}, set(), ""),
+        ({"ScanOptions": "PFP\\NONE\\S2_0"}, {"gibbs"}, "PFP in ScanOptions"),
+        ({"ScanOptions": ["FS", "PFP"], "PartialFourier": 1}, set(), ""),
         ({"shape": (15, 15, 20), "SliceEncodingDirection": "k"}, {"gibbs", "motion", "bias"}, "crop"),
         ({"SliceThickness": 2, "SpacingBetweenSlices": 10}, {"motion"}, "not adjacent"),
-        ({"shape": (12, 12, 12), "sizes": (8, 8, 8)}, {"motion"}, "too little detail"),
+        ({"shape": (12, 12, 12), "sizes": (8, 8, 8)}, {"gibbs", "motion", "bias"}, "12 voxels wide"),
         ({"volumes": 5}, {"denoise"}, "5 volumes"),
     ],
 )
@@ -83,6 +93,7 @@ def test_opposition_is_judged_in_scanner_space():
         ({"shape": (96, 96, 96), "sizes": (3, 2, 2)}, 0),
         ({"shape": (145, 174, 145), "sizes": (1.25,) * 3}, 2),
         ({"shape": (96, 40, 96), "PhaseEncodingDirection": "j"}, 2),
+        ({"shape": (96, 40, 96), "PhaseEncodingAxis": "j"}, 2),
         ({"shape": (50, 96, 80), "SliceTiming": [0.0] * 50}, 0),
         ({"SliceEncodingDirection": "j-"}, 1),
     ],
@@ -91,14 +102,75 @@ def test_slice_axis(options, axis):
     assert protocol(**options).slice_axis == axis
 
 
+@pytest.mark.parametrize("shape", [(15, 15, 11), (104, 104, 2), (64, 64, 9), (32, 32, 20)])
+def test_the_plan_does_not_depend_on_the_size_of_the_head(shape):
+    assert left_out(protocol(shape, (0.2, 0.2, 0.2))) == left_out(protocol(shape, (6, 6, 6)))
+
+
 @pytest.mark.parametrize(
-    "metadata", [{"PhaseEncodingDirection": "AP"}, {"PartialFourier": "6/8"}, {"TotalReadoutTime": -1}]
+    ("stated", "encoding"), [("y-", (1, -1)), ("-j", (1, -1)), (" I ", (0, 1)), ("k+", (2, 1)), ("-j-", None)]
 )
-def test_bad_metadata_is_refused_by_file_and_key(metadata):
-    with pytest.raises(InputError, match=f"scan.nii: {next(iter(metadata))}"):
-        left_out(
-            protocol(**{"PhaseEncodingDirection": "j"} | metadata), [protocol(PhaseEncodingDirection="j-")]
-        )
+def test_a_plain_phase_encoding_is_read_however_it_is_spelled(stated, encoding):
+    assert protocol(PhaseEncodingDirection=stated).phase_encoding == encoding
+
+
+@pytest.mark.parametrize(
+    ("metadata", "seconds"),
+    [
+        ({"TotalReadoutTime": "0.05", "EstimatedTotalReadoutTime": 0.07}, 0.05),
+        ({"TotalReadoutTime": 0, "EffectiveEchoSpacing": 0.001}, 0.095),
+        ({"EstimatedTotalReadoutTime": 0.07, "EstimatedEffectiveEchoSpacing": 0.001}, 0.07),
+        ({"EstimatedEffectiveEchoSpacing": 0.001}, 0.095),
+        ({"TotalReadoutTime": 47.5}, None),
+        ({"TotalReadoutTime": True}, None),
+    ],
+)
+def test_readout_time(metadata, seconds):
+    assert protocol(PhaseEncodingAxis="j", **metadata).readout_time == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize(
+    "junk", [0, -1, True, "?", "1/0", "nan", [], ["j"], [[1]], {"a": 1}, float("nan"), float("inf"), 10**400]
+)
+def test_no_sidecar_value_raises(junk):
+    for key in KEYS:
+        part = protocol(**{"PhaseEncodingAxis": "j", key: junk})
+        plan = plan_steps([part], [part], PreprocSettings(steps=STEPS))
+        unusable_values([part], [part], plan)
+        assert plan[0].run and part.slice_axis == 2 and part.readout_time is None
+
+
+@pytest.mark.parametrize(
+    ("metadata", "step"),
+    [
+        ({"TotalReadoutTime": -1}, "sdc"),
+        ({"SliceEncodingDirection": "axial"}, "gibbs"),
+        ({"SliceThickness": "2 mm"}, "motion"),
+    ],
+)
+def test_an_unusable_value_is_reported_by_the_step_that_reads_it_and_only_then(metadata, step):
+    parts = [protocol(PhaseEncodingDirection="j", **metadata)]
+    fieldmaps = [protocol(PhaseEncodingDirection="j-")]
+
+    def warnings(*steps):
+        return unusable_values(parts, fieldmaps, plan_steps(parts, fieldmaps, PreprocSettings(steps=steps)))
+
+    (warning,) = warnings(step)
+    assert warning.startswith(f"scan.nii: {next(iter(metadata))} is") and step in warning
+    assert not warnings("denoise", "bias")
+
+
+def test_an_unusable_phase_encoding_stops_sdc_alone_with_a_warning():
+    plan = plan_steps([protocol(PhaseEncodingDirection=3)], [], PreprocSettings())
+    (stopped,) = [step for step in plan if not step.run]
+    assert stopped.name == "sdc" and stopped.warn and "PhaseEncodingDirection is 3" in stopped.reason
+
+
+def test_the_field_maps_that_were_chosen_come_before_the_scan_s_own_b0s():
+    up, down = (protocol(PhaseEncodingDirection=direction) for direction in ("j", "j-"))
+    assert opposed_pair([up, down], []) == (0, 1)
+    assert opposed_pair([up, down], [up]) == (1, 2)
+    assert opposed_pair([up, down], [up, down]) == (2, 3)
 
 
 def test_steps_are_put_in_order_and_unknown_ones_refused():

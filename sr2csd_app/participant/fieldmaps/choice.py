@@ -116,7 +116,7 @@ def _doubts_about(image: Image, search: Search) -> list[str]:
 
 
 def _is_listed(image: Image, search: Search) -> bool:
-    """Declared images, files of `fmap`, and runs that are too short to be anything but a field map."""
+    """Declared images, files of `fmap`, and diffusion runs that look meant to be a field map."""
     if search.claims[image].is_declared:
         return True
     if search.catalogue.file_of(image):
@@ -124,7 +124,15 @@ def _is_listed(image: Image, search: Search) -> bool:
         return might_be_expected or _concerns(image.path, search.parts, search.catalogue)
     if image.series is None or image.session != session_of(search.parts) or suffix_of(image.name) != "dwi":
         return False
+    if not search.succeeded and _is_named_as_reverse(image, search.parts[0]):
+        return True
     return bool(why_too_few(image.series.gradients)) or _is_tied(image, search)
+
+
+def _is_named_as_reverse(image: Image, scan: Series) -> bool:
+    """Such as `dir-PA` beside `dir-AP`."""
+    label = image.entities.get("dir", "")
+    return len(label) == 2 and label[::-1] == scan.entities.get("dir")
 
 
 def _rival(image: Image, search: Search) -> Image | None:
@@ -156,7 +164,7 @@ def _why_unused(image: Image, search: Search) -> _Unused:
         return _Unused(claim.reason, not search.succeeded and search.opposes_scan(image))
     if image.unfit:
         return _Unused(image.unfit, not search.succeeded and suffix_of(image.name) in GRADIENT_ECHO_MAPS)
-    # A short run of the dwi folder looks like a field map only if its name says that it is reversed.
+    # A run of the dwi folder looks like a field map only if its name says that it is reversed.
     is_reversed = image.entities.get("dir") != search.parts[0].entities.get("dir")
     is_missed = not search.succeeded and (file is not None or claim.is_declared or is_reversed)
     if image in search.obstacles:
