@@ -106,7 +106,7 @@ def _facts(run: Run) -> list[tuple[str, str]]:
         ("Input", ", ".join(run.inputs)),
         ("Grid", f"{by(list(run.shape))} voxels of {sizes} mm"),
         ("Volumes", ", ".join(f"{len(shell.volumes)} at b = {shell.b:.0f}" for shell in shells) + " s/mm²"),
-        *([("Sign rule", f"The app read {run.sign_rule}.")] if run.sign_rule else []),
+        *([("Sign rule", run.sign_rule)] if run.sign_rule else []),
         ("Gradient table", gradient_verdict(run)),
         ("Mask", f"{number(run.qc['mask_ml'])} ml, with a mean FA of {number(run.qc['mean_fa'], 2)}"),
         ("Tissue model", f"{tissues}: {run.tissue_model_reason}"),

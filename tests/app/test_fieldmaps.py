@@ -66,6 +66,8 @@ def epi(scan, bids):
         ({}, {"dir-AP": AP, "dir-PA": PA}, ["dir-AP", "dir-PA"], None),
         ({}, {"acq-x_dir-AP": AP | FOR_SCAN, "dir-PA": PA}, ["dir-PA"], None),
         ({}, {"dir-AP": AP | FOR_SCAN}, [], "not opposite"),
+        ({}, {"acq-a_dir-AP": AP | FOR_SCAN, "dir-PA": PA | FOR_SCAN}, ["acq-a_dir-AP", "dir-PA"], None),
+        ({"B0FieldSource": "pe", "B0FieldIdentifier": "pe"}, {}, [], "B0FieldSource, pe, is"),
         ({}, {"dir-PA": PA | {"IntendedFor": "dwi/sub-01_acq-old_dwi.nii"}}, ["dir-PA"], "does not exist"),
         ({}, {"dir-PA": PA | {"IntendedFor": 7}}, ["dir-PA"], "does not exist"),
         ({}, {"dir-PA": {"PhaseEncodingDirection": ["j", "j-"]}}, [], "PhaseEncodingDirection is ["),
@@ -137,6 +139,13 @@ def test_declared_maps_come_before_a_joined_scan_s_own_b0s_and_others_after(scan
     assert corrects(run) and "own b0s" in reasons(run)["dir-PA"] and not run.warnings
     epi("dir-PA", PA | {"IntendedFor": "dwi/sub-01_dir-AP_dwi.nii.gz"})
     assert used(*runs_of(bids)) == ["dir-PA"]
+
+
+def test_parts_that_are_declared_as_their_own_source_need_no_map(scan, bids):
+    for label, encoding in (("AP", AP), ("PA", PA)):
+        scan.write(bids, f"sub-01_dir-{label}", **encoding, B0FieldSource="pe", B0FieldIdentifier="pe")
+    (run,) = runs_of(bids)
+    assert corrects(run) and not run.warnings
 
 
 def test_an_sbref_serves_only_if_it_is_declared(scan, bids):
@@ -307,12 +316,12 @@ def real(request, data_dir, scan, bids):
     images = [nib.load(data_dir / f"{request.param}_dir-{label}_dwi.nii.gz") for label in ("AP", "PA")]
     forward, reverse = (np.asarray(image.dataobj[..., 0], np.float32) for image in images)
 
-    def plan(*volumes, b0=forward):
+    def plan(*volumes, b0=forward, stated=PA):
         affine = images[0].affine
         series = np.stack([b0, *[b0 / 4] * 12], -1)
         replace(scan.volumes(list(range(13))), dwi=series, affine=affine).write(bids, extension=".nii", **AP)
         fieldmap = nib.Nifti1Image(np.stack(volumes, -1), affine)
-        scan.write(bids, "sub-01_dir-PA", image=fieldmap, extension=".nii", suffix="epi", **PA)
+        scan.write(bids, "sub-01_dir-PA", image=fieldmap, extension=".nii", suffix="epi", **stated)
         return runs_of(bids)[0]
 
     return forward, reverse, plan
@@ -322,8 +331,8 @@ def test_two_polarities_in_one_file_are_told_apart_or_refused(real):
     forward, reverse, plan = real
     run = plan(forward, reverse, reverse)
     assert run.fieldmaps[0].table.volumes.tolist() == [1, 2] and "both polarities" in run.warnings[0]
-    run = plan(reverse, forward, b0=(forward + reverse) / 2)
-    assert not corrects(run) and "both polarities" in run.warnings[0]
+    for run in (plan(reverse, forward, b0=(forward + reverse) / 2), plan(forward, reverse, stated=AP)):
+        assert not corrects(run) and "both polarities" in run.warnings[0]
 
 
 def test_b0s_that_moved_or_differ_in_noise_are_one_polarity(real):

@@ -15,7 +15,7 @@ from ...preproc.acquisition import are_parallel
 from ..images import Image, protocol_of
 from ..scheme import why_too_few
 from .catalogue import GRADIENT_ECHO_MAPS, Catalogue
-from .claims import Standing, dangling_sources, session_of
+from .claims import Standing, declared_sources, session_of
 from .likeness import shims_differ, what_decides
 from .search import Search
 
@@ -55,9 +55,10 @@ def choose_fieldmaps(parts: Sequence[Series], catalogue: Catalogue, why_no_sdc: 
             choice.verdicts.append(FieldMapVerdict(relative(image.path), False, unused.reason))
             if unused.should_have_served:
                 choice.warnings.append(f"{image.path.name} is not used as a field map: {unused.reason}.")
-    if sources := dangling_sources(parts, catalogue):
+    is_answered = any(claim.standing is Standing.IDENTIFIED for claim in search.claims.values())
+    if (sources := declared_sources(parts)) and not is_answered and not search.is_own_source:
         choice.warnings.append(
-            f"Its B0FieldSource, {', '.join(sources)}, is the B0FieldIdentifier of no selected image "
+            f"Its B0FieldSource, {', '.join(sources)}, is the B0FieldIdentifier of no other selected image "
             "of its session."
         )
     if search.succeeded:

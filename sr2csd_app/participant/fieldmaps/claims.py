@@ -64,12 +64,9 @@ def wanted_identifiers(parts: Sequence[Series]) -> set[str]:
     return _texts(parts, "B0FieldSource") or _texts(parts, "B0FieldIdentifier")
 
 
-def dangling_sources(parts: Sequence[Series], catalogue: Catalogue) -> list[str]:
-    """The scan's `B0FieldSource`, if no image within reach has it as identifier."""
-    sources = _texts(parts, "B0FieldSource")
-    if any(_shared_identifier(image, parts, catalogue) for image in catalogue.images):
-        return []
-    return sorted(sources)
+def declared_sources(parts: Sequence[Series]) -> list[str]:
+    """The scan's `B0FieldSource`."""
+    return sorted(_texts(parts, "B0FieldSource"))
 
 
 def _shared_identifier(image: Image, parts: Sequence[Series], catalogue: Catalogue) -> str | None:

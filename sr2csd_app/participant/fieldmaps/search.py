@@ -6,8 +6,8 @@ They are sought among, in this order:
 2. the scan's own parts;
 3. the session's images that are not for something else, the likeliest first (see `likeness`).
 
-A chosen image is paired with its twin of the other polarity if it has one, since the two share their
-contrast, and otherwise with the scan's own b0.
+A chosen image is paired with a map of the other polarity that is declared too, or is its twin by name, since
+two maps share their contrast. Otherwise it is paired with the scan's own b0.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from ...bids.names import suffix_of
 from ...bids.series import Series
 from ...errors import InputError
-from ...preproc.acquisition import are_opposed, opposed_pair
+from ...preproc.acquisition import are_opposed, are_parallel, opposed_pair
 from ..images import Image, protocol_of, texts_of
 from ..preprocess_plan import MIN_SLICES
 from ..scheme import why_too_few
@@ -34,17 +34,16 @@ def _have_both_polarities(parts: Sequence[Series]) -> bool:
 
 
 def _are_twins(first: Image, second: Image) -> bool:
-    """Whether two images of opposite polarity were acquired as a pair: named alike, under one shim."""
-    assert first.series and second.series
+    """Whether two names differ in their `dir` label alone."""
     one, other = (
         {key: label for key, label in image.entities.items() if key != "dir"} for image in (first, second)
     )
-    return (
-        one == other
-        and suffix_of(first.name) == suffix_of(second.name)
-        and bool(why_too_few(second.series.gradients))
-        and not shims_differ(first.series, second.series)
-    )
+    return one == other and suffix_of(first.name) == suffix_of(second.name)
+
+
+def _could_pair(first: Series, second: Series) -> bool:
+    """Whether `second` is a field map of the other polarity, under the same shim."""
+    return _opposed(first, second) and bool(why_too_few(second.gradients)) and not shims_differ(first, second)
 
 
 class Search:
@@ -66,6 +65,10 @@ class Search:
         """A part whose polarity is unknown, so that no field could be applied to it."""
         self.chosen: dict[Image, Usable] = {}
         self.uses_own_b0s = False
+        wanted = wanted_identifiers(parts)
+        inputs = [part for part in parts if texts_of(part.metadata, "B0FieldIdentifier") & wanted]
+        self.is_own_source = _have_both_polarities(inputs)
+        """Whether the scan's parts are declared as the inputs of their own estimate, and suffice for it."""
 
     @property
     def succeeded(self) -> bool:
@@ -81,10 +84,8 @@ class Search:
         """Raises `InputError` if the declarations cannot be followed because a file is unreadable."""
         if self.unoriented:
             return
-        wanted = wanted_identifiers(self.parts)
-        inputs = [part for part in self.parts if texts_of(part.metadata, "B0FieldIdentifier") & wanted]
-        if _have_both_polarities(inputs):
-            self.uses_own_b0s = True  # They are declared as the inputs of their own estimate.
+        if self.is_own_source:
+            self.uses_own_b0s = True
             return
         if self._choose(Standing.IDENTIFIED) or self._choose(Standing.INTENDED):
             return
@@ -93,6 +94,21 @@ class Search:
         self.uses_own_b0s = _have_both_polarities(self.parts)
         if not self.uses_own_b0s and not self._choose(Standing.UNDECLARED):
             self._choose(Standing.STALE)
+        if not self.succeeded:
+            self._look_for_hidden_polarities()
+
+    def _look_for_hidden_polarities(self) -> None:
+        """A map that states the scan's own polarity may hold both. That is then the cause to name."""
+        scan = protocol_of(self._with_b0[0])
+        for image, claim in self.claims.items():
+            if image.series is None or image in self.obstacles or claim.standing < Standing.STALE:
+                continue
+            usable = self._inspect(image) if are_parallel(protocol_of(image.series), scan) else None
+            if usable and usable.warning:
+                self.obstacles[image] = (
+                    "it holds both polarities, but states only the scan's own; split it into a file for each"
+                )
+                self.refused.append(image)
 
     def _choose(self, least: Standing) -> bool:
         """Take the best pair among the images of at least this standing. A refusal leads to the next best."""
@@ -116,12 +132,12 @@ class Search:
             reverse=True,
         )
         for image in ranked:
-            partners = [other for other in ranked if _opposed(pool[image], pool[other])]
+            partners = [other for other in ranked if _could_pair(pool[image], pool[other])]
             twins = [other for other in partners if _are_twins(image, other)]
+            if partners and least >= Standing.INTENDED:  # A declared pair may even lie along another axis.
+                return [(twins or partners)[0], image]
             if self.opposes_scan(image):
                 return [*twins[:1], image]
-            if partners and least >= Standing.INTENDED:  # A declared pair may lie along another axis.
-                return [(twins or partners)[0], image]
         return []
 
     def _inspect(self, image: Image) -> Usable | None:
