@@ -12,8 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..gradients import Gradients
+from ..preproc.checks import Check
 from .names import parse_entities
 from .records import Record, Store, read_versioned
+
+_FAULTY_VERSIONS = {
+    "0.1.0": "whose motion correction could misalign a still head by millimetres, and which checked neither "
+    "the b-values against the image nor the table of each part of a scan"
+}
 
 
 @dataclass(frozen=True)
@@ -95,6 +101,19 @@ class Run:
     """How the input's gradient table was turned into scanner axes, and why so. Empty in older records."""
     notes: list[str] = field(default_factory=list)
     """What was inferred about the input, and is no cause for concern."""
+    checks: list[Check] = field(default_factory=list)
+    """How each correction was judged. Version 0.1.0 made no checks."""
+
+    @property
+    def version(self) -> str:
+        """The version of the app that computed the run."""
+        return self.settings["version"]
+
+    @property
+    def version_warning(self) -> str | None:
+        """Why the run should be computed again, if its version is known to give wrong results."""
+        fault = _FAULTY_VERSIONS.get(self.version)
+        return fault and f"computed by version {self.version}, {fault}. Run the participant level again."
 
     @property
     def entities(self) -> dict[str, str]:
@@ -171,6 +190,7 @@ def read_run(output_dir: Path, record: Path) -> Run | None:
         fieldmap_verdicts=[FieldMapVerdict(**verdict) for verdict in data.get("fieldmap_verdicts", [])],
         sign_rule=data.get("sign_rule", ""),
         notes=data.get("notes", []),
+        checks=[Check(**check) for check in clean.data.get("checks", [])],
     )
 
 

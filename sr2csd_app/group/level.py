@@ -1,11 +1,12 @@
 """The group level, from the finished runs of an output folder to its tables, maps and report."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
 from .. import console
-from ..bids.derivatives import Listing, list_runs
+from ..bids.derivatives import Listing, Run, list_runs
 from ..bids.files import locked, write_text
 from ..bids.names import parse_entities
 from ..bids.records import Record
@@ -14,7 +15,7 @@ from ..executor import Job, Resources, run_jobs
 from ..report.group import group_report
 from . import template as spaces
 from .analysis import Analysis
-from .cohorts import Cohort, form_cohorts, pooling_warnings, unpaired_runs
+from .cohorts import Cohort, form_cohorts, pooling_warnings, run_name, unpaired_runs
 from .pairs import PairResult, compare_pair, memory_needed, stored_result
 from .quality import quality_measures
 from .responses import write_mean_responses
@@ -49,6 +50,18 @@ def select_runs(
     return Listing(runs, unfinished)
 
 
+def version_warnings(runs: Sequence[Run]) -> list[str]:
+    """Name the runs whose version is known to give wrong results."""
+    by_warning = defaultdict(list)
+    for run in runs:
+        if run.version_warning:
+            by_warning[run.version_warning].append(run_name(run))
+    return [
+        f"{', '.join(names)} {'were' if len(names) > 1 else 'was'} {warning}"
+        for warning, names in by_warning.items()
+    ]
+
+
 def describe_plan(listing: Listing, settings: GroupSettings) -> list[str]:
     """The lines of `--dry-run`: what would be paired, what would not, and why."""
     cohorts, lines = form_cohorts(listing.runs), []
@@ -60,7 +73,7 @@ def describe_plan(listing: Listing, settings: GroupSettings) -> list[str]:
             lines.append(f"  {state}  {pair.first.source} and {pair.second.source}: {' '.join(pair.models)}")
     lines += [f"  not paired  {name}: {reason}" for name, reason in unpaired_runs(cohorts).items()]
     lines += [f"  left out  {name}: {reason}" for name, reason in listing.unfinished.items()]
-    return lines + pooling_warnings(cohorts)
+    return lines + version_warnings(listing.runs) + pooling_warnings(cohorts)
 
 
 def _complete(
@@ -150,7 +163,8 @@ def run_group(
     template = spaces.find_template(settings.template) if settings.template else None
     listing = select_runs(bids_dir, output_dir, participants, sessions)
     cohorts = form_cohorts(listing.runs)
-    unpaired, warnings = unpaired_runs(cohorts), pooling_warnings(cohorts)
+    unpaired = unpaired_runs(cohorts)
+    warnings = version_warnings(listing.runs) + pooling_warnings(cohorts)
     for name, reason in unpaired.items():
         log.info("%s is not paired: %s", name, reason)
     warnings += [f"{name} is left out: {reason}." for name, reason in listing.unfinished.items()]

@@ -4,10 +4,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ..bids.derivatives import Run
 from ..bids.files import write_json, write_tsv
 from ..bids.records import FORMAT_VERSION
 from ..compare.statistics import Summary, describe
+from ..preproc.checks import MEASURES
 from .analysis import Analysis
+from .checks import measured, outcomes
 from .cohorts import Cohort, run_name
 from .quality import outlying_columns
 from .study import Study
@@ -166,12 +169,28 @@ def _write_quality(path: Path, study: Study) -> None:
         for index, run in enumerate(cohort.runs):
             row: Row = {measure.column: measure.values[index] for measure in measures}
             row |= {"outliers": ",".join(outlying_columns(measures, index)), "warnings": len(run.warnings)}
+            row |= _check_cells(run) | {"version": run.version}
             rows.append(
                 {"participant_id": f"sub-{run.subject}", "scan": run.source, **_cohort(cohort), **row}
             )
     columns["warnings"] = "The number of warnings in the subject's report for this scan"
     columns["outliers"] = "The columns in which the scan is over 3.5 robust SDs from its analysis's median"
+    for name in measured([run for analysis in study.analyses for run in analysis.cohort.runs]):
+        measure = MEASURES[name]
+        about = f"{measure.description}; {'higher' if measure.higher_is_better else 'lower'} is better"
+        columns[f"{name}_before"] = f"{about}. Before this step: {measure.correction.lower()}"
+        columns[f"{name}_after"] = f"{about}. After it, or as before if it was not applied"
+    columns["backed_off"] = "The measures that a correction made clearly worse, so that it was not applied"
+    columns["version"] = "The version of sr2csd-app that computed the scan"
     _write(path, rows, columns)
+
+
+def _check_cells(run: Run) -> Row:
+    found = outcomes(run)
+    cells: Row = {"backed_off": ",".join(name for name, outcome in found.items() if outcome.backed_off)}
+    for name, outcome in found.items():
+        cells |= {f"{name}_before": outcome.before, f"{name}_after": outcome.after}
+    return cells
 
 
 def write_tables(folder: Path, study: Study) -> None:

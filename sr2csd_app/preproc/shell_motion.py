@@ -180,7 +180,9 @@ class ShellMotion:
             stiffness = np.trace(block) / count + 1e-12
             prior = nonlinear if index in range(size)[_EDDY] else centring
             variance = current @ prior @ current / np.trace(prior) + 1 / stiffness
-            prior = prior / variance if shrink and index != size + _GAIN.start else centring * 1e-4 * stiffness
+            prior = (
+                prior / variance if shrink and index != size + _GAIN.start else centring * 1e-4 * stiffness
+            )
             gradient[:, index] += prior @ current
             block += (
                 prior + 1e3 * stiffness / count + (1e6 if blind[index] else 1e-3) * stiffness * np.eye(count)

@@ -9,11 +9,13 @@ import numpy as np
 
 from ..compare.statistics import MIN_FOR_OUTLIERS, describe, stars
 from ..group.analysis import Analysis
+from ..group.checks import measured, outcomes
 from ..group.cohorts import Cohort
 from ..group.pairs import map_role, read_maps
 from ..group.quality import Measure, outlying_columns
 from ..group.study import Study
 from ..group.tables import pairing_rows
+from ..preproc.checks import MEASURES
 from . import group_plots as plots
 from .figures import model_name
 from .group_plots import METRIC_NAMES
@@ -129,13 +131,18 @@ def _reproducibility(analysis: Analysis, study: Study) -> dict[str, Any]:
 
 def _quality(cohort: Cohort, measures: list[Measure]) -> dict[str, Any]:
     rows = [
-        {"run": run, "cells": [(m.values[index], m.outliers[index]) for m in measures]}
+        {
+            "run": run,
+            "cells": [(m.values[index], m.outliers[index]) for m in measures],
+            "checks": outcomes(run),
+        }
         for index, run in enumerate(cohort.runs)
     ]
     return {
         "plots": plots.quality_plots(measures, len(rows)),
         "header": [(m.title, model_name(m.model.removeprefix("msmt")) if m.model else "") for m in measures],
         "rows": rows,
+        "checks": {name: MEASURES[name] for name in measured(cohort.runs)},
     }
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .._version import __version__
 from ..bids.derivatives import FitFiles, Run
 from .gradient_table import gradient_sentences
 from .references import cited
@@ -61,9 +60,10 @@ def listed(items: Sequence[str], word: str = "and") -> str:
 
 
 def _preprocessing(run: Run) -> list[str]:
-    sentences = [f"Diffusion MRI data were processed with sr2csd-app {__version__}."]
+    sentences = [f"Diffusion MRI data were processed with sr2csd-app {run.version}."]
     if run.preprocessed_by:
-        sentences.append("They had been preprocessed with QSIPrep (Cieslak et al., 2021).")
+        citation = " (Cieslak et al., 2021)" if run.preprocessed_by == "QSIPrep" else ""
+        sentences.append(f"They had been preprocessed with {run.preprocessed_by}{citation}.")
     if len(run.inputs) > 1:
         sentences.append(f"The {len(run.inputs)} series of a scan were joined.")
     if count := run.settings.get("directions"):
@@ -75,6 +75,10 @@ def _preprocessing(run: Run) -> list[str]:
         sentences.append(_step(name, parameters))
         if name == "sdc" and "motion" in ran:
             sentences.append("Motion, eddy currents and distortion were undone in one interpolation.")
+    if run.checks:
+        sentences.append(
+            "Each correction was applied only where it improved a measure that it did not optimise."
+        )
     left = [noun for name, noun in _NOUNS.items() if name not in ran]
     if left and not run.preprocessed_by:
         sentences.append(f"No correction was made for {listed(left, 'or')}.")
@@ -92,8 +96,9 @@ def _step(name: str, parameters: dict[str, Any]) -> str:
         return "Gibbs ringing was removed by local subvoxel shifts in the slice plane (Kellner et al., 2016)."
     if name == "motion":
         return (
-            "Head motion and linear eddy-current distortion were corrected by registering each volume to a "
-            "Gaussian-process prediction from the others (after Andersson and Sotiropoulos, 2016). The "
+            "Head motion and eddy-current distortion, up to second order, were corrected by registering each "
+            "volume to a Gaussian-process prediction from the others (after Andersson and Sotiropoulos, "
+            "2016), and the mean of each shell to the b = 0 image by local correlation. The "
             "gradient directions were rotated to match (Leemans and Jones, 2009), and framewise "
             "displacement was computed (Power et al., 2012)."
         ) + bool(parameters.get("replace_slices")) * (

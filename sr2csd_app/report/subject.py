@@ -10,6 +10,7 @@ from ..bids.derivatives import FitFiles, Run, list_runs
 from ..bids.files import write_text
 from ..bids.images import read_header, read_image, read_masked, read_volumes
 from ..bids.responses import read_response
+from .checks import check_rows
 from .figures import embed, model_colour, model_name
 from .gradient_table import gradient_verdict
 from .methods import distinct_methods, listed, run_name
@@ -46,6 +47,7 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
     for run in listing.runs:
         prefix = f"{run_name(run)}: " if len(listing.runs) > 1 else ""
         warnings += [prefix + warning for warning in dict.fromkeys(run.warnings)]
+        warnings += [f"{run_name(run)} was {run.version_warning}"] if run.version_warning else []
     methods = distinct_methods(listing.runs)
     page = render_page(
         "subject.html",
@@ -80,6 +82,7 @@ def _describe(scan: _Scan) -> dict[str, Any]:
         "fieldmaps": _fieldmaps(run),
         "mask": scan.views.row(background, outline=scan.mask),
         "steps": describe_steps(run),
+        "checks": check_rows(run),
         "response": response_plot(responses),
         "response_voxels": _response_voxels(scan, background),
         "calibrations": [
