@@ -3,6 +3,7 @@ methods: [csd, supercsd, sr2csd]
 tissue_model: auto        # auto, ssst or msmt
 directions: null          # keep this many directions per shell
 normalise: false          # multi-tissue fits only
+fix_gradients: false      # apply the flip or swap that the gradient check is sure of
 
 preproc:
   steps: auto             # auto, none, or a list of denoise, gibbs, motion, sdc, bias

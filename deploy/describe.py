@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sr2csd_app import __version__
-from sr2csd_app.parser import build_parser
+from sr2csd_app.parser import SomeOf, build_parser
 
 # The names that the draft of BEP027 gives to the inputs of every BIDS App.
 _IDS = {
@@ -45,8 +45,8 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         entry["command-line-flag"] = max(action.option_strings, key=len)
     if action.nargs == "+":
         entry |= {"list": True, "min-list-entries": 1}
-    if action.choices:
-        entry["value-choices"] = list(action.choices)
+    if choices := action.valid if isinstance(action, SomeOf) else action.choices:
+        entry["value-choices"] = list(choices)
     return entry
 
 

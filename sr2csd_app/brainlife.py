@@ -11,11 +11,13 @@ from .bids.files import write_json
 from .bids.text import read_json
 from .errors import InputError
 from .executor import explain
+from .spelling import as_key, as_switch, as_whole_number, as_words
 from .threads import available_cpus
 
 _WORK = Path("brainlife-work")
 _BIDS, _DERIVATIVES = _WORK / "bids", _WORK / "derivatives"
 _RESULTS = ("csd/lmax*.nii.gz", "csd/response.txt", "peaks/peaks.nii.gz", "report/index.html", "product.json")
+_SWITCHES = ("normalise", "fix_gradients")
 _MAX_CPUS = 8  # What `main` asks for. Not every cluster holds a job to that.
 _MAX_WARNINGS = 10  # product.json may hold only a few kilobytes.
 
@@ -38,20 +40,36 @@ def _stage(config: dict[str, Any]) -> None:
     write_json(_BIDS / "dataset_description.json", {"Name": "brainlife input", "BIDSVersion": "1.10.0"})
 
 
+def _switches(config: dict[str, Any]) -> list[str]:
+    """The flags without a value that `config` turns on."""
+    flags = []
+    for key, value in config.items():
+        if as_key(key) not in _SWITCHES:
+            continue
+        wanted = as_switch(value or False)
+        if not isinstance(wanted, bool):
+            raise InputError(f'config.json: "{key}" must be true or false, and is {value!r}')
+        if wanted:
+            flags.append(f"--{as_key(key)}")
+    return flags
+
+
 def _flags(config: dict[str, Any], mask: Path | None) -> list[str]:
     """brainlife writes "" or null for a field that was left empty."""
-    scan, method = _dwi_input(config), config.get("method") or "sr2csd"
+    scan = _dwi_input(config)
     done = "preprocessed" in [*scan.get("tags", []), *scan.get("datatype_tags", [])]
+    methods = as_words(str(config.get("method") or config.get("methods") or "sr2csd"))
     values = {
-        "--methods": method,
-        "--lmax" if method == "csd" else "--super-lmax": config.get("lmax"),
+        "--methods": ",".join(methods),
+        # The degree is that of the fit that is published, which is CSD only if it is the only one.
+        "--lmax" if set(methods) == {"csd"} else "--super-lmax": as_whole_number(config.get("lmax")),
+        "--preproc": config.get("preproc") or ("none" if done else "auto"),
         "--tissue-model": config.get("tissue_model"),
         "--prior": config.get("prior"),
         "--mask": mask,
         "--nprocs": min(available_cpus(), _MAX_CPUS),
     }
-    steps = str(config.get("preproc") or ("none" if done else "auto")).replace(",", " ").split()
-    return [*(f"{flag}={value}" for flag, value in values.items() if value), "--preproc", *steps]
+    return [*(f"{flag}={value}" for flag, value in values.items() if value), *_switches(config)]
 
 
 def _publish(run: Run, fit: FitFiles, notes: list[str]) -> None:

@@ -13,6 +13,7 @@ from .fod.settings import METHODS, FodSettings, Method
 from .group.settings import GroupSettings
 from .preproc.settings import PreprocSettings
 from .schema import Section
+from .spelling import as_key, as_switch, as_whole_number, as_word, as_words
 
 MIN_DIRECTIONS = 12
 """Distinct directions that a shell needs for an FOD to be fitted to it."""
@@ -21,25 +22,25 @@ MIN_DIRECTIONS = 12
 class Settings(Section):
     """docs/settings.md explains them."""
 
-    methods: tuple[Method, ...] = Field(default=METHODS, min_length=1)
+    methods: tuple[Method, ...] = METHODS
     tissue_model: Literal["auto", "ssst", "msmt"] = "auto"
     directions: int | None = Field(default=None, ge=MIN_DIRECTIONS, strict=True)
     """Keep this many evenly spread directions per shell, before any preprocessing."""
     normalise: bool = False
     """Whether multi-tissue fits are intensity-normalised in the log domain."""
+    fix_gradients: bool = False
+    """Whether a flip or swap of the gradient table's axes is applied where the check is sure of it."""
     preproc: PreprocSettings = PreprocSettings()
     fod: FodSettings = FodSettings()
     group: GroupSettings = GroupSettings()
 
     @field_validator("methods", mode="before")
     @classmethod
-    def _as_list(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) else value
-
-    @field_validator("methods")
-    @classmethod
-    def _in_order(cls, value: tuple[Method, ...]) -> tuple[Method, ...]:
-        return tuple(method for method in METHODS if method in value)
+    def _in_order(cls, value: Any) -> tuple[Method, ...]:
+        names = [value] if isinstance(value, str) else value
+        if not isinstance(names, list | tuple) or not names or any(name not in METHODS for name in names):
+            raise ValueError(f"give one or more of {', '.join(METHODS)}")
+        return tuple(method for method in METHODS if method in names)
 
 
 def presets() -> dict[str, Path]:
@@ -73,7 +74,39 @@ def _unknown(key: str, known: Mapping[str, Any]) -> str:
         return f"{key} is a group of settings, and takes no value itself"
     same_leaf = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
     near = same_leaf or difflib.get_close_matches(key, known, n=1)
-    return f"{key} is not a setting" + (f"; did you mean {near[0]}?" if near else "")
+    if near:
+        return f"{key} is not a setting; did you mean {near[0]}?"
+    return f"{key} is not a setting; the settings are {', '.join(known)}"
+
+
+def _value_as_meant(key: str, value: Any, default: Any) -> Any:
+    """`value` in the app's spelling. The setting's `default` tells which kind of value it takes."""
+    if key in ("methods", "preproc.steps"):
+        return as_words(value)
+    if isinstance(default, bool):
+        return as_switch(value)
+    if key == "directions" and str(value).strip().lower() in ("all", "none", "null"):
+        return None
+    if key == "directions" or isinstance(default, int):
+        return as_whole_number(value)
+    if isinstance(default, str) and isinstance(value, str) and value.strip()[:1].isalpha():
+        return as_word(value)
+    return value
+
+
+def _as_meant(tree: Mapping[str, Any], origin: str) -> dict[str, Any]:
+    """Settings by dotted key, in the app's spelling. An empty group is left out."""
+    defaults = flatten(Settings().model_dump())
+    groups = {key.rpartition(".")[0] for key in defaults}
+    meant: dict[str, Any] = {}
+    for typed, value in flatten(tree).items():
+        if typed.lower() in groups and value is None:
+            continue
+        key = as_key(typed)
+        if key in meant:
+            raise InputError(f"{origin}: {key} is given twice, once as {typed}")
+        meant[key] = _value_as_meant(key, value, defaults.get(key))
+    return meant
 
 
 def _validate(flat: Mapping[str, Any], origin: str) -> Settings:
@@ -106,7 +139,6 @@ def load_settings(
     path = presets().get(name) or Path(name)
     if not path.exists():
         raise InputError(f"--config {name}: no such file, and the presets are {', '.join(presets())}")
-    sections = {key.rpartition(".")[0] for key in flatten(Settings().model_dump())}
-    flat = {k: v for k, v in flatten(read_yaml(path)).items() if not (k in sections and v is None)}
+    flat = _as_meant(read_yaml(path), str(path))
     _validate(flat, str(path))
-    return _validate(flat | flatten(overrides or {}), origin)
+    return _validate(flat | _as_meant(overrides or {}, origin), origin)

@@ -2,17 +2,19 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from ._version import __version__
+from .spelling import as_word, as_words
 
 SETTINGS_OF_FLAGS = {
     "methods": "methods",
     "tissue_model": "tissue_model",
     "directions": "directions",
     "normalise": "normalise",
+    "fix_gradients": "fix_gradients",
     "preproc": "preproc.steps",
     "prior": "fod.prior",
     "solver": "fod.solver",
@@ -43,6 +45,25 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(text)
+
+
+class SomeOf(argparse.Action):
+    """Takes some of the `valid` words, in any case, with spaces or commas between them."""
+
+    def __init__(self, *, valid: Sequence[str], **options: Any) -> None:
+        super().__init__(nargs="+", **options)
+        self.valid = valid
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, flag: Any = None
+    ) -> None:
+        words = as_words(values)
+        for word in words or values:
+            if word not in self.valid:
+                raise argparse.ArgumentError(
+                    self, f"invalid choice: {word!r} (choose from {', '.join(self.valid)})"
+                )
+        setattr(namespace, self.dest, words)
 
 
 def _flag(group: Any, *names: str, **options: Any) -> None:
@@ -92,8 +113,8 @@ def _add_processing(group: Any) -> None:
     _flag(
         group,
         "--preproc",
-        nargs="+",
-        choices=["denoise", "gibbs", "motion", "sdc", "bias", "auto", "none"],
+        action=SomeOf,
+        valid=["denoise", "gibbs", "motion", "sdc", "bias", "auto", "none"],
         metavar="STEP",
         help="some of denoise gibbs motion sdc bias, or none (default: auto, the steps that suit each scan)",
     )
@@ -104,18 +125,26 @@ def _add_processing(group: Any) -> None:
         metavar="FILE",
         help="the voxels to fit, on the scan's grid (default: estimated)",
     )
+    _flag(
+        group,
+        "--fix-gradients",
+        action="store_true",
+        default=None,
+        help="apply the flip or swap of the gradient table's axes that the check is sure of, and record it",
+    )
     _flag(group, "--directions", type=int, metavar="N", help="keep N evenly spread directions per shell")
     _flag(
         group,
         "--methods",
-        nargs="+",
-        choices=["csd", "supercsd", "sr2csd"],
+        action=SomeOf,
+        valid=["csd", "supercsd", "sr2csd"],
         metavar="METHOD",
         help="some of csd supercsd sr2csd (default: all)",
     )
     _flag(
         group,
         "--tissue-model",
+        type=as_word,
         choices=["auto", "ssst", "msmt"],
         help="ssst fits WM to the highest shell, msmt also fits GM and CSF "
         "(default: auto, which is msmt with two or more weighted shells)",
@@ -139,12 +168,14 @@ def _add_processing(group: Any) -> None:
     _flag(
         group,
         "--prior",
+        type=as_word,
         choices=["tv", "fibre"],
         help="the spatial prior of SR2-CSD (default: tv, the paper's)",
     )
     _flag(
         group,
         "--solver",
+        type=as_word,
         choices=["fast", "osqp"],
         help="the solver of the quadratic programs (default: fast)",
     )

@@ -1,5 +1,6 @@
 import pytest
 
+from sr2csd_app import brainlife
 from sr2csd_app.bids.text import read_yaml
 from sr2csd_app.config import Settings, flatten, load_settings, presets
 from sr2csd_app.errors import InputError
@@ -92,3 +93,59 @@ def test_bad_flags_are_named(flags, capsys):
     with pytest.raises(SystemExit, match="2"):
         parse(*flags)
     assert f"argument {flags[0]}: " in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("methods: [CSD]", {"methods": ["csd"]}),
+        ("methods: csd, supercsd", {"methods": ["csd", "supercsd"]}),
+        ("Method: SR²-CSD Super-CSD", {"methods": ["supercsd", "sr2csd"]}),
+        ('fod: {lmax: "6", super-lmax: 10.0, rho: "2"}', {"fod": {"lmax": 6, "super_lmax": 10, "rho": 2}}),
+        ('directions: "20"', {"directions": 20}),
+        ("directions: all", {}),
+        ('normalize: "Yes"', {"normalise": True}),
+        ("fix-gradients: true", {"fix_gradients": True}),
+        ("preproc: Motion,denoise", {"preproc.steps": ["denoise", "motion"]}),
+        ("preproc: {steps: None}", {"preproc.steps": []}),
+        ("fod: {prior: Fiber, strength: AUTO}", {"fod.prior": "fibre"}),
+        ('fod: {strength: "1e-1"}', {"fod.strength": 0.1}),
+        ("tissue_model: MSMT", {"tissue_model": "msmt"}),
+    ],
+)
+def test_a_plain_meaning_is_understood_in_a_file(tmp_path, typed, meant):
+    (tmp_path / "mine.yaml").write_text(typed, encoding="utf-8")
+    assert load_settings(tmp_path / "mine.yaml") == load_settings(overrides=meant)
+
+
+def test_a_plain_meaning_is_understood_on_the_command_line():
+    args = parse("--methods", "[CSD,", "supercsd]", "--preproc", "Denoise,gibbs", "--tissue_model", "MSMT")
+    assert args.methods == ["csd", "supercsd"]
+    assert args.preproc == ["denoise", "gibbs"]
+    assert args.tissue_model == "msmt"
+    assert parse("--fix_gradients").fix_gradients
+
+
+def test_a_plain_meaning_is_understood_in_brainlife_s_config():
+    config = {"method": ["CSD"], "lmax": "6", "preproc": ["Denoise", "gibbs"], "normalize": "true"}
+    args = parse(*brainlife._flags(config | {"fix_gradients": "false"}, None))
+    assert (args.methods, args.lmax, args.preproc) == (["csd"], 6, ["denoise", "gibbs"])
+    assert args.normalise and not args.fix_gradients
+    with pytest.raises(InputError, match="must be true or false"):
+        brainlife._flags({"fix_gradients": "maybe"}, None)
+
+
+@pytest.mark.parametrize(
+    ("typed", "told"),
+    [
+        ("methods: csd, dti", "csd, supercsd, sr2csd"),
+        ("tissue_model: multi", "'auto', 'ssst' or 'msmt'"),
+        ('fod: {lmax: "6.5"}', "valid integer"),
+        ("colour: red", "the settings are methods, "),
+        ("{normalise: true, normalize: false}", "normalise is given twice"),
+    ],
+)
+def test_an_unclear_meaning_is_refused_with_what_is_valid(tmp_path, typed, told):
+    (tmp_path / "mine.yaml").write_text(typed)
+    with pytest.raises(InputError, match=told):
+        load_settings(tmp_path / "mine.yaml")
