@@ -8,6 +8,12 @@ import numpy as np
 B0_THRESHOLD = 50.0
 """Volumes with a b-value up to this, in s/mm², are unweighted for every step."""
 
+LOW_B = 120.0
+"""Scanners record b0s with up to about 100 s/mm². Up to this b-value, the image decides what a volume is."""
+
+MIN_SHELL_VOLUMES = 6
+"""A shell with fewer volumes is small: it holds no tensor, and serves only beside larger shells."""
+
 ROUNDING = 0.02
 """A gradient vector whose length is this close to 1 was only rounded."""
 
@@ -68,7 +74,8 @@ def image_axes(affine: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _bvec_axes(affine: np.ndarray) -> np.ndarray:
+def bvec_axes(affine: np.ndarray) -> np.ndarray:
+    """The orthogonal matrix whose columns are the axes of the image's `.bvec` file in scanner space."""
     axes = image_axes(affine)
     return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
 
@@ -78,9 +85,9 @@ def bvecs_to_scanner(bvecs: np.ndarray, affine: np.ndarray) -> np.ndarray:
 
     A `.bvec` lies along the image's axes, with x negated when the determinant of `affine` is positive.
     """
-    return np.asarray(bvecs, float) @ _bvec_axes(affine).T
+    return np.asarray(bvecs, float) @ bvec_axes(affine).T
 
 
 def scanner_to_bvecs(directions: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """The inverse of `bvecs_to_scanner`."""
-    return np.asarray(directions, float) @ _bvec_axes(affine)
+    return np.asarray(directions, float) @ bvec_axes(affine)

@@ -158,6 +158,12 @@ def read_volumes(header: Header, volumes: Sequence[int] | np.ndarray | None = No
     return data
 
 
+def read_sample(header: Header, voxels: tuple[slice, ...]) -> np.ndarray:
+    """`image[voxels]` of every volume as float32 (x, y, z, n), without holding the image."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.stack([volume[voxels].astype(np.float32) for volume in _volumes(header)], axis=3)
+
+
 def read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """The float32 voxels, (x, y, z) for a single volume and else (x, y, z, n), and the affine."""
     header = read_header(path)

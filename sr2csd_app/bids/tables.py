@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..gradients import (
     B0_THRESHOLD,
+    LOW_B,
     ROUNDING,
     Gradients,
     bvecs_to_scanner,
@@ -16,8 +17,15 @@ from ..gradients import (
     scanner_to_bvecs,
     unit,
 )
+from ..preproc.hidden_b0s import find_hidden_b0s
+from ..preproc.weighting import Levels, coarse_grid, measure_levels
+from .images import Header, read_header, read_sample
 from .limits import MAX_B
 from .text import as_matrix, parse_numbers, read_text
+
+_ZERO_LENGTH = 1e-3  # A shorter vector is a rounded zero.
+_MOST_TRACE_IMAGES = 10  # A scanner adds one for each shell.
+_MOST_B0_DIRECTIONS = 10  # Volumes with more directions than this were meant as a shell.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +77,7 @@ def read_table(
     _check_length(bvec, len(bvecs), image, volumes)
     with np.errstate(invalid="ignore", over="ignore"):
         vectors = bvecs_to_scanner(bvecs, affine) if fsl_flip else bvecs @ image_axes(affine).T
-    return _clean(bvals, vectors, bval, bvec)
+    return _clean(bvals, vectors, bval, bvec, image)
 
 
 def read_mrtrix_table(path: Path, image: Path, volumes: int) -> Table:
@@ -78,7 +86,7 @@ def read_mrtrix_table(path: Path, image: Path, volumes: int) -> Table:
     if matrix.shape[1] != 4:
         raise InputError(f"{path}: has {matrix.shape[1]} columns; x, y, z and b are needed")
     _check_length(path, len(matrix), image, volumes)
-    return _clean(matrix[:, 3], matrix[:, :3], path, path)
+    return _clean(matrix[:, 3], matrix[:, :3], path, path, image)
 
 
 def _check_values(bvals: np.ndarray, vectors: np.ndarray, bval: Path, bvec: Path) -> None:
@@ -92,7 +100,7 @@ def _check_values(bvals: np.ndarray, vectors: np.ndarray, bval: Path, bvec: Path
         raise InputError(f"{bvec}: the vector is NaN, infinite or huge in weighted {name_volumes(bad)}")
     if (
         bvals.max() <= B0_THRESHOLD
-        and distinct_axes(unit(vectors[usable & (bvals > 0) & vectors.any(1)])) > 10
+        and distinct_axes(unit(vectors[usable & (bvals > 0) & vectors.any(1)])) > _MOST_B0_DIRECTIONS
     ):
         raise InputError(
             f"{bval}: the largest b is {bvals.max():g}, although there are many directions; "
@@ -100,21 +108,15 @@ def _check_values(bvals: np.ndarray, vectors: np.ndarray, bval: Path, bvec: Path
         )
 
 
-def _clean(bvals: np.ndarray, vectors: np.ndarray, bval: Path, bvec: Path) -> Table:
+def _clean(bvals: np.ndarray, vectors: np.ndarray, bval: Path, bvec: Path, image: Path) -> Table:
     _check_values(bvals, vectors, bval, bvec)
-    weighted = bvals > B0_THRESHOLD
-    vectors = np.where(weighted[:, None], vectors, 0)
+    vectors = np.where((bvals > B0_THRESHOLD)[:, None], vectors, 0)
     lengths = np.linalg.norm(vectors, axis=1)
-    trace = weighted & (lengths < 1e-3)
-    scaled = weighted & ~trace & (np.abs(lengths - 1) > ROUNDING)
-    notes = []
-    if trace.any() and not (weighted & ~trace).any() and trace.sum() > 10:
+    has_vector = lengths >= _ZERO_LENGTH
+    if not has_vector.any() and (bvals > LOW_B).sum() > _MOST_TRACE_IMAGES:
         raise InputError(f"{bvec}: the vector of every weighted volume is zero")
-    if trace.any():
-        notes.append(
-            f"{bvec.name}: dropped {name_volumes(np.flatnonzero(trace))}: a diffusion weighting with a zero "
-            "vector marks the scanner's trace image."
-        )
+    notes = []
+    scaled = has_vector & (np.abs(lengths - 1) > ROUNDING)
     if scaled.any():
         bvals = np.where(scaled, bvals * lengths**2, bvals)
         notes.append(
@@ -122,9 +124,43 @@ def _clean(bvals: np.ndarray, vectors: np.ndarray, bval: Path, bvec: Path) -> Ta
             f"{lengths[scaled].max():.2f}), so their b-values were scaled "
             "by the squared norm, as MRtrix3 does."
         )
-    weighted = bvals > B0_THRESHOLD
-    gradients = Gradients(np.where(weighted, bvals, 0), np.where(weighted[:, None], unit(vectors), 0))
+    directions = np.where(has_vector[:, None], unit(vectors), 0)
+    hidden = _hidden_b0s(Gradients(bvals, directions), image)
+    for marked, reason in (
+        (hidden & (bvals <= LOW_B), "scanners record such low values for b0s"),
+        (hidden & (bvals > LOW_B), "the vector is zero, and the image is as bright as a b0"),
+    ):
+        if marked.any():
+            values = ", ".join(f"{b:.0f}" for b in np.unique(bvals[marked].round()))
+            notes.append(
+                f"{bval.name}: took {name_volumes(np.flatnonzero(marked))} at b = {values} "
+                f"as unweighted: {reason}."
+            )
+    weighted = (bvals > B0_THRESHOLD) & ~hidden
+    trace = weighted & ~has_vector
+    if trace.any():
+        notes.append(
+            f"{bvec.name}: dropped {name_volumes(np.flatnonzero(trace))}: a diffusion weighting with a zero "
+            "vector marks the scanner's trace image."
+        )
+    gradients = Gradients(np.where(weighted, bvals, 0), np.where(weighted[:, None], directions, 0))
     return Table(np.flatnonzero(~trace), gradients.select(~trace), tuple(notes))
+
+
+def _hidden_b0s(gradients: Gradients, image: Path) -> np.ndarray:
+    """Marks the b0s that the table calls weighted. The voxels are read only if the table leaves a doubt."""
+    low = ~gradients.b0s & (gradients.bvals <= LOW_B)
+    no_vector = ~gradients.b0s & ~gradients.directions.any(1)
+    if not (low | no_vector).any():
+        return low
+    if low.all():  # Nothing in the image to compare with: a run of b0s, or one shell of a multi-part scan.
+        return low & (distinct_axes(gradients.directions[~no_vector]) <= _MOST_B0_DIRECTIONS)
+    return find_hidden_b0s(read_levels(read_header(image)), gradients)
+
+
+def read_levels(header: Header) -> Levels:
+    """How bright each volume of an image is. Only a sample of its voxels is held."""
+    return measure_levels(read_sample(header, coarse_grid(header.shape)))
 
 
 def _format(rows: np.ndarray) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..gradients import Gradients, Shell
+from ..gradients import MIN_SHELL_VOLUMES, Gradients, Shell
 from . import selection
 from .response import Response, fitted_shells, isotropic_response, tensor_response, zonal_response
 from .settings import ResponseSettings
@@ -78,10 +78,15 @@ def _fibre_response(
         return zonal_response(signal, fit_tensor(signal, gradients).direction, gradients, shells)
     # Diffusivities fall with b, so each shell has its own tensor; the b0s take the lowest shell's S0.
     rows = []
+    full = [shell for shell in gradients.shells if len(shell.volumes) >= MIN_SHELL_VOLUMES]
     for shell in shells:
-        volumes = np.r_[gradients.b0_shell.volumes, (shell if shell.b else gradients.shells[0]).volumes]
-        tensors = fit_tensor(signal[:, volumes], gradients.select(volumes))
-        rows.append(tensor_response(tensors, [shell]).coefficients[0])
+        if full and (shell in full or not shell.b):
+            volumes = np.r_[gradients.b0_shell.volumes, (shell if shell.b else full[0]).volumes]
+            tensors = fit_tensor(signal[:, volumes], gradients.select(volumes))
+            response = tensor_response(tensors, [shell])
+        else:  # A small shell holds no tensor, so its profile is fitted around the axes of all the shells.
+            response = zonal_response(signal, fit_tensor(signal, gradients).direction, gradients, [shell])
+        rows.append(response.coefficients[0])
     return Response(np.array(rows), np.array([shell.b for shell in shells]))
 
 

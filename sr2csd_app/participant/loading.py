@@ -51,8 +51,12 @@ def _patch(dwi: np.ndarray, bad: np.ndarray) -> None:
 
 def load(series: Series) -> tuple[Acquisition, np.ndarray]:
     """The series with finite voxels, and a mask of those that were not usable."""
+    return as_acquisition(series, read_volumes(series.header, series.table.volumes))
+
+
+def as_acquisition(series: Series, dwi: np.ndarray) -> tuple[Acquisition, np.ndarray]:
+    """As `load`, for voxels `dwi` that are read already. They are changed in place."""
     header = series.header
-    dwi = read_volumes(header, series.table.volumes)
     bad = _bad_voxels(dwi, series)
     if bad.any():
         _patch(dwi, bad)

@@ -1,6 +1,6 @@
 """The work of each stage of a run, from its voxels to its peaks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
@@ -13,6 +13,7 @@ from ..bids.images import read_image, read_masked
 from ..bids.masks import read_mask
 from ..bids.records import Record, Store
 from ..bids.responses import read_response
+from ..bids.series import Series
 from ..compare.metrics import spatial_coherence
 from ..console import count, step
 from ..errors import InputError
@@ -24,14 +25,16 @@ from ..fod.response import Response
 from ..fod.tensor import Tensors, fit_tensor
 from ..fod.voxels import gather
 from ..gradients import Gradients
-from ..preproc.gradient_check import check_gradients
+from ..preproc.gradient_check import GradientCheck, check_gradients
 from ..preproc.mask import mean_volume
 from . import quality
 from .loading import load, on_first_grid
 from .outputs import Grid, Writer
 from .plan import RunPlan
 from .preprocess import Preprocessed, preprocess
+from .screening import screen
 from .stages import Model, Stage
+from .table_axes import Fix, Tables, fixes_for_all, settle_tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,19 @@ class Voxels:
     grid: Grid
     gradients: Gradients
     raw: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """The preprocessed scan, and what was found on the way."""
+
+    scan: Preprocessed
+    parts: list[Series]
+    """The input, with only the volumes that are in `scan`."""
+    bad_voxels: int
+    tables: Tables
+    check: GradientCheck
+    """Of the table of `scan`."""
 
 
 class Pipeline:
@@ -66,13 +82,17 @@ class Pipeline:
             raise InputError(f"{self.store.record_path(stage.name)}: its files were changed during this job")
         return record
 
-    def _correct(self, seconds: dict[str, float]) -> tuple[Preprocessed, int]:
-        """The corrected scan, and how many bad voxels were taken out of its mask."""
+    def _correct(self, seconds: dict[str, float], fixes: Sequence[Fix] = ()) -> Corrected:
+        """Read, check and correct the scan. `fixes` of its tables are those that an earlier pass found."""
         plan = self.plan
         with step("read", seconds):
-            parts, marks = map(list, zip(*map(load, plan.parts), strict=True))
+            screened, warnings = screen(plan.parts)
             fieldmaps = [load(series)[0] for series in plan.fieldmaps]
             mask = read_mask(plan.mask, plan.parts[0].header) if plan.mask else None
+        used = [part.series for part in screened]
+        parts = [part.acquisition for part in screened]
+        with step("gradient check", seconds):
+            tables = settle_tables(screened, plan.settings.fix_gradients, fixes)
         scan = preprocess(
             parts,
             fieldmaps,
@@ -82,25 +102,36 @@ class Pipeline:
             step=partial(step, seconds=seconds),
             preprocessed=bool(plan.parts[0].preprocessed_by),
         )
-        bad = on_first_grid(plan.parts, marks) & scan.mask
+        bad = on_first_grid(used, [part.bad for part in screened]) & scan.mask
         if bad.any():
-            scan.raw = None if scan.raw is None else scan.raw[~bad[scan.mask]]
-            scan.mask = scan.mask & ~bad
             scan.warnings.append(
                 f"{count(bad.sum(), 'voxel')} with NaN, infinite or negative values left out."
             )
-        return scan, int(bad.sum())
+        unusable = bad | on_first_grid(used, [part.unmeasured for part in screened])
+        if unusable.any():
+            scan.raw = None if scan.raw is None else scan.raw[~unusable[scan.mask]]
+            scan.mask = scan.mask & ~unusable
+        with step("gradient check", seconds):
+            check = check_gradients(scan.dwi, scan.gradients, scan.mask, scan.affine)
+        if plan.settings.fix_gradients and not tables.fixes and (late := fixes_for_all(parts, check)):
+            # Only the corrected scan showed the fault, and directions must be right before they are rotated.
+            del scan, parts, screened
+            return self._correct(seconds, late)
+        scan.warnings = [*warnings, *scan.warnings, *tables.warnings(check)]
+        return Corrected(scan, used, int(bad.sum()), tables, check)
 
     def run_preproc(self) -> None:
         """Correct the scan, check its gradient table, and write it."""
-        plan, seconds = self.plan, dict[str, float]()
-        scan, bad_voxels = self._correct(seconds)
+        seconds = dict[str, float]()
+        corrected = self._correct(seconds)
+        self.plan = plan = replace(self.plan, parts=corrected.parts)
+        scan = corrected.scan
+        bad_voxels = corrected.bad_voxels
         b0 = mean_volume(scan.dwi, np.flatnonzero(scan.gradients.b0s))
         if not (b0[scan.mask] > 0).any():
             raise InputError("there is no usable signal inside the mask")
-        with step("gradient check", seconds):
-            check = check_gradients(scan.dwi, scan.gradients, scan.mask, scan.affine)
-        warnings = [*scan.warnings, *filter(None, [check.warning])]
+        warnings = scan.warnings
+        check = corrected.check.summary() | corrected.tables.summary()
         data = {
             "inputs": [part.name for part in plan.parts],
             "preprocessed_by": plan.parts[0].preprocessed_by,
@@ -110,9 +141,9 @@ class Pipeline:
             "bvals": scan.gradients.bvals,
             "directions": scan.gradients.directions,
             "qc": quality.scan_quality(scan, b0, bad_voxels),
-            "gradient_check": check.summary(),
+            "gradient_check": check,
         }
-        findings = {"BadVoxels": bad_voxels, "GradientCheck": check.summary(), "Seconds": seconds}
+        findings = {"BadVoxels": bad_voxels, "GradientCheck": check, "Seconds": seconds}
         with step("write scan"), self._writing(self.preproc, warnings, **data) as writer:
             writer.preprocessed(scan, b0, findings | {"Warnings": [*plan.warnings, *warnings]})
         self._keep(scan)
@@ -133,7 +164,7 @@ class Pipeline:
     def voxels(self) -> Voxels:
         """The scan. Its `raw` signal, from before denoising, is not stored, so it is computed again."""
         if self._voxels is None and self._needs_raw:
-            self._keep(self._correct({})[0])
+            self._keep(self._correct({}).scan)
         if self._voxels is None:
             record = self._record(self.preproc)
             gradients = Gradients(np.array(record.data["bvals"]), np.array(record.data["directions"]))

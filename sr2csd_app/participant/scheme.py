@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..bids.series import Series
-from ..bids.tables import distinct_axes, name_volumes
+from ..bids.tables import distinct_axes, name_volumes, read_levels
 from ..config import MIN_DIRECTIONS, Settings
 from ..errors import InputError
 from ..fod.sphere import spread_subset
-from ..gradients import B0_THRESHOLD, Gradients
+from ..gradients import B0_THRESHOLD, MIN_SHELL_VOLUMES, Gradients
+from ..preproc.weighting import find_misfits
 
-_MIN_SHELL_VOLUMES = 6
+# A scheme is not made of shells if more small shells than this hold more than this share of its volumes.
+_MAX_SMALL_SHELLS = 3
 _MAX_STRAY_SHARE = 0.25
 _MAX_SHELLS = 20
 
@@ -47,16 +49,17 @@ def _is_cartesian(gradients: Gradients) -> bool:
     return bool(np.mean(np.abs(q @ q.T - (q @ q.T).round()) < 0.25) > 0.9)
 
 
-def _strays(gradients: Gradients, name: str) -> np.ndarray:
-    """Marks the volumes of shells too small to fit. A scheme that is not made of shells is refused."""
+def _in_small_shells(gradients: Gradients, name: str) -> np.ndarray:
+    """Marks the volumes of small shells. A scheme that is not made of shells is refused."""
     shells, weighted = gradients.shells, gradients.bvals[~gradients.b0s]
+    small = [shell for shell in shells if len(shell.volumes) < MIN_SHELL_VOLUMES]
     strays = np.zeros(len(gradients), bool)
-    for shell in shells:
-        strays[shell.volumes] = len(shell.volumes) < _MIN_SHELL_VOLUMES
+    for shell in small:
+        strays[shell.volumes] = True
     most = max(distinct_axes(gradients.directions[shell.volumes]) for shell in shells)
     smeared = any(np.ptp(gradients.bvals[shell.volumes]) > max(250, 0.15 * shell.b) for shell in shells)
-    scattered = strays.sum() > _MAX_STRAY_SHARE * len(weighted) or len(shells) > _MAX_SHELLS
-    if smeared or scattered or _is_cartesian(gradients):
+    scattered = len(small) > _MAX_SMALL_SHELLS and strays.sum() > _MAX_STRAY_SHARE * len(weighted)
+    if smeared or scattered or len(shells) > _MAX_SHELLS or _is_cartesian(gradients):
         raise InputError(
             f"{name}: the b-values do not form shells ({len(np.unique(weighted.round(-1)))} different values "
             f"from {weighted.min():.0f} to {weighted.max():.0f}), as in DSI or other Cartesian sampling; "
@@ -71,6 +74,25 @@ def _split(parts: Sequence[Series], marks: np.ndarray) -> list[np.ndarray]:
     return np.split(marks, np.cumsum([len(part.gradients) for part in parts])[:-1])
 
 
+def _is_multi_tissue(gradients: Gradients, settings: Settings) -> bool:
+    """Whether the fit uses every shell. A small shell alone does not turn `auto` to several tissues."""
+    full_shells = sum(len(shell.volumes) >= MIN_SHELL_VOLUMES for shell in gradients.shells)
+    return settings.tissue_model == "msmt" or (settings.tissue_model == "auto" and full_shells > 1)
+
+
+def _look_unweighted(part: Series) -> str:
+    """A clause on the volumes that are too bright for their b-value, if there are any."""
+    levels = read_levels(part.header)
+    misfits = find_misfits(levels.select(part.table.volumes), part.gradients)
+    bright = sorted(volume for one in misfits if one.clear and one.ratio > 1 for volume in one.volumes)
+    if not bright:
+        return ""
+    return (
+        f". In {part.header.path.name}, the signal of {name_volumes(part.table.volumes[bright])} is too "
+        "bright for the b-value; give any unweighted volume b = 0 in the .bval file"
+    )
+
+
 def choose_volumes(parts: Sequence[Series], settings: Settings) -> tuple[list[Series], list[str]]:
     """The parts with only the volumes that are fitted, and notes on those that are not."""
     directions = settings.directions
@@ -79,14 +101,18 @@ def choose_volumes(parts: Sequence[Series], settings: Settings) -> tuple[list[Se
         raise InputError(
             f"{name}: there is no unweighted volume (b ≤ {B0_THRESHOLD:.0f} s/mm²), which the mask and the "
             f"response need; the lowest b is {gradients.bvals.min():.0f}"
+            + "".join(_look_unweighted(part) for part in parts)
         )
-    strays = _strays(gradients, name)
+    strays = _in_small_shells(gradients, name)
+    if _is_multi_tissue(gradients, settings):
+        strays[:] = False
     for part, own in zip(parts, _split(parts, strays), strict=True):
         if own.any():
             values = ", ".join(f"{b:.0f}" for b in np.unique(part.gradients.bvals[own].round()))
             notes.append(
                 f"{part.header.path.name}: left out stray {name_volumes(part.table.volumes[own])} "
-                f"at b = {values}: a shell needs {_MIN_SHELL_VOLUMES} volumes."
+                f"at b = {values}: a shell of fewer than {MIN_SHELL_VOLUMES} volumes serves only a "
+                "multi-tissue fit (--tissue-model msmt)."
             )
     keep = ~strays
     for shell in gradients.shells if directions else ():

@@ -72,7 +72,10 @@ def preproc_stage(plan: RunPlan) -> Stage:
     settings |= flatten({"steps": ran, **options}, "preproc.")
     series = [[_content(one) for one in group] for group in (plan.parts, plan.fieldmaps)]
     mask = plan.mask and [plan.mask.name, _digest(plan.mask)]
-    return _stage(stage_name(plan, "preproc"), settings, series, mask, [asdict(step) for step in plan.steps])
+    steps = [asdict(step) for step in plan.steps]
+    # Not among the settings, which decide what the group level pools: a mended table is a right table.
+    fix_gradients = plan.settings.fix_gradients
+    return _stage(stage_name(plan, "preproc"), settings, series, mask, steps, fix_gradients)
 
 
 def tensor_stage(plan: RunPlan, preproc: Stage) -> Stage:

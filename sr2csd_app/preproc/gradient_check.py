@@ -5,7 +5,6 @@ the 24 ways to swap and flip the table's axes is tried on one field of principal
 """
 
 from dataclasses import dataclass, replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,19 @@ from scipy import ndimage
 
 from ..gradients import Gradients, image_axes, scanner_to_bvecs
 from ..jit import kernel
-from .anisotropy import shell_moments
-from .mask import THIN, mean_volume, neighbours, voxel_sizes
+from .anisotropy import holds_tensor, relative_anisotropy
+from .axis_changes import CHANGES, as_rows, in_words
+from .mask import THIN, neighbours, voxel_sizes
 
-_SIGNS = ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))
-_CANDIDATES = np.array(
-    [np.eye(3)[list(order)] * np.c_[list(s)] for order in permutations(range(3)) for s in _SIGNS]
-)
 _SEEDS = 6000
 _MAX_STEPS = 40
-_MIN_COSINE = 0.8
+_MIN_COSINE = 0.8  # A streamline ends where it would turn by more than 37°.
 _MIN_VOXELS = 400
 _MIN_LENGTH = 3.0  # In voxels.
 _BLOCK = 5  # Blocks of this many voxels a side count as independent evidence.
 _MIN_BLOCKS = 12
+# One table beats another by this standard score and ratio of lengths. In whole heads, the right table beats
+# every other by at least 1.5.
 _MIN_Z = 4.0
 _MIN_RATIO = 1.2
 
@@ -36,8 +34,9 @@ class GradientCheck:
     """Mean streamline lengths under the given table and the best one, and the standard score of the gain.
 
     `fix` gives the right rows of the `.bvec` in terms of its present ones, such as "x, -y, z". It is None
-    unless the evidence is clear. `judged` is false if there was too little tissue to tell. In a thin `slab`,
-    a flip of the slice axis cannot be seen, and flips of the other two look alike.
+    unless the given table is clearly beaten. `judged` is false if there was too little tissue to tell. In a
+    thin `slab`, a flip of the slice axis cannot be seen, and flips of the other two look alike. The check is
+    `sure` if the best table, be it the given one, clearly beats all the 23 others.
     """
 
     length_mm: float = 0.0
@@ -46,22 +45,40 @@ class GradientCheck:
     fix: str | None = None
     judged: bool = False
     slab: bool = False
+    sure: bool = False
+
+    @property
+    def evidence(self) -> str:
+        """Why the table looks wrong, as a clause. There must be a `fix`."""
+        assert self.fix
+        return (
+            f"the mean streamline length rises from {self.length_mm:.1f} to {self.best_length_mm:.1f} mm "
+            f"if you {in_words(self.fix)} in the .bvec file, so that its rows are ({self.fix})"
+        )
 
     @property
     def warning(self) -> str | None:
         """What to tell the user, if the table looks wrong."""
         if self.fix is None:
             return None
+        if self.sure:
+            advice = "Mend the file, or add --fix-gradients."
+        elif self.slab:
+            advice = (
+                "The scan is a thin slab, in which a flip of either in-plane axis looks the same, "
+                "so --fix-gradients applies neither."
+            )
+        else:
+            advice = "Another flip or swap does nearly as well, so --fix-gradients applies neither."
         return (
-            f"The gradient table looks wrong: the mean streamline length rises from {self.length_mm:.1f} to "
-            f"{self.best_length_mm:.1f} mm if you {_in_words(self.fix)} in the .bvec file, so that its rows "
-            f"are ({self.fix}). The table was used as given, so the FODs probably point the wrong way."
-        ) + self.slab * " The scan is a thin slab, in which a flip of either in-plane axis looks the same."
+            f"The gradient table looks wrong: {self.evidence}. The table was used as given, so the FODs "
+            f"probably point the wrong way. {advice}"
+        )
 
     def summary(self) -> dict[str, Any]:
         """The result, for a sidecar."""
         numbers = {name: round(getattr(self, name), 3) for name in ("length_mm", "best_length_mm", "z")}
-        return {**numbers, "fix": self.fix, "judged": self.judged, "slab": self.slab}
+        return {**numbers, "fix": self.fix, "judged": self.judged, "slab": self.slab, "sure": self.sure}
 
 
 def check_gradients(
@@ -70,6 +87,8 @@ def check_gradients(
     """Compare the gradient table with all its swaps and flips, along the axes of a `.bvec` file."""
     inner = ndimage.binary_erosion(mask, neighbours(mask.shape), border_value=1)
     if inner.sum() < _MIN_VOXELS or (np.array(mask.shape) >= THIN).sum() < 2:
+        return GradientCheck()
+    if not any(holds_tensor(gradients, shell) for shell in gradients.shells):
         return GradientCheck()
     table = Gradients(gradients.bvals, scanner_to_bvecs(gradients.directions, affine))
     field = _fibre_directions(dwi, table, inner)
@@ -82,21 +101,20 @@ def check_gradients(
     signs = np.diag(scanner_to_bvecs(image_axes(affine).T, affine)).round()
     step = signs * (np.array(mask.shape) >= THIN) * sizes.min() / sizes
     lengths = np.array(
-        [_track(field, np.ascontiguousarray(seeds), step[:, None] * c, sizes) for c in _CANDIDATES]
+        [_track(field, np.ascontiguousarray(seeds), step[:, None] * c, sizes) for c in CHANGES]
     )
     if lengths.mean(1).max() < _MIN_LENGTH * sizes.mean():
         return GradientCheck()  # No bundle is in view. The cortex alone favours a wrong table.
     check = _judge(lengths, seeds // _BLOCK)
-    return replace(check, slab=min(mask.shape) < THIN)
+    slab = min(mask.shape) < THIN
+    return replace(check, slab=slab, sure=check.sure and not slab)
 
 
 def _fibre_directions(dwi: np.ndarray, table: Gradients, mask: np.ndarray) -> np.ndarray:
     """Unit vectors (x, y, z, 3) of fastest diffusion in the more anisotropic half of `mask`; else zero."""
     voxels = np.nonzero(mask)
-    means, tensors = zip(*(shell_moments(dwi, table, s.volumes, voxels) for s in table.shells), strict=True)
-    total = np.sum([len(s.volumes) * tensor for s, tensor in zip(table.shells, tensors, strict=True)], axis=0)
-    scale = np.maximum(mean_volume(dwi, table.b0_shell.volumes)[voxels], np.max(means, axis=0))
-    strength = np.linalg.norm(total, axis=(1, 2)) / np.maximum(scale, max(0.5 * np.median(scale), 1e-30))
+    total = relative_anisotropy(dwi, table, voxels)
+    strength = np.linalg.norm(total, axis=(1, 2))
     strong = strength > np.median(strength)
     field = np.zeros((*mask.shape, 3), np.float32)
     field[tuple(index[strong] for index in voxels)] = np.linalg.eigh(total[strong])[1][:, :, -1]
@@ -132,19 +150,20 @@ def _track(field: np.ndarray, seeds: np.ndarray, to_step: np.ndarray, sizes: np.
 
 def _judge(lengths: np.ndarray, blocks: np.ndarray) -> GradientCheck:
     """The verdict on `lengths` (candidates, seeds), where seeds in one of the `blocks` count as one."""
+    block_of_seed = np.unique(blocks, return_inverse=True, axis=0)[1].ravel()
+    totals = np.array([np.bincount(block_of_seed, own) for own in lengths])
+    if totals.shape[1] < _MIN_BLOCKS:
+        return GradientCheck()
     means = lengths.mean(1)
     best = int(means.argmax())
-    gains = np.bincount(np.unique(blocks, return_inverse=True, axis=0)[1].ravel(), lengths[best] - lengths[0])
-    if len(gains) < _MIN_BLOCKS:
-        return GradientCheck()
-    z = float(gains.sum() / max(gains.std(ddof=1) * np.sqrt(len(gains)), 1e-12))
-    clear = z > _MIN_Z and means[best] > _MIN_RATIO * means[0]
-    rows = ", ".join("-" * bool(row.sum() < 0) + "xyz"[np.abs(row).argmax()] for row in _CANDIDATES[best])
-    return GradientCheck(float(means[0]), float(means[best]), z, rows if clear else None, True)
-
-
-def _in_words(fix: str) -> str:
-    rows = fix.split(", ")
-    moved = [axis for axis, row in zip("xyz", rows, strict=True) if row[-1] != axis]
-    actions = {0: [], 2: [f"swap {' and '.join(moved)}"], 3: ["reorder the axes"]}[len(moved)]
-    return " and ".join([f"flip {row[-1]}" for row in rows if row[0] == "-"] + actions)
+    gains = totals[best] - totals
+    z = gains.sum(1) / np.maximum(gains.std(1, ddof=1) * np.sqrt(gains.shape[1]), 1e-12)
+    beaten = (z > _MIN_Z) & (means[best] > _MIN_RATIO * means)
+    return GradientCheck(
+        length_mm=float(means[0]),
+        best_length_mm=float(means[best]),
+        z=float(z[0]),
+        fix=as_rows(CHANGES[best]) if beaten[0] else None,
+        judged=True,
+        sure=bool(np.delete(beaten, best).all()),
+    )

@@ -5,6 +5,14 @@ from ..bids.derivatives import Run
 
 def gradient_verdict(run: Run) -> str:
     """The outcome of the check, for the table of facts."""
+    fixes = (run.gradient_check or {}).get("applied", [])
+    if not fixes:
+        return _verdict_as_fitted(run)
+    mended = " and ".join(f"of {fix['input']} became ({fix['rows']})" for fix in fixes)
+    return f"mended by --fix-gradients: the rows {mended}. As fitted: {_verdict_as_fitted(run)}"
+
+
+def _verdict_as_fitted(run: Run) -> str:
     check = run.gradient_check or {}
     if not check.get("judged"):
         return "not checked: too few long fibres are in view"
@@ -19,9 +27,14 @@ def gradient_verdict(run: Run) -> str:
 
 def gradient_sentences(run: Run) -> list[str]:
     """For the methods text."""
-    if not (run.gradient_check or {}).get("judged"):
+    check = run.gradient_check or {}
+    if check.get("applied"):
+        outcome = "a flip or swap of its axes was corrected before any other step"
+    elif check.get("judged"):
+        outcome = "used as given"
+    else:
         return []
     return [
         "The gradient table was compared with its swaps and flips by streamline length "
-        "(after Jeurissen, Leemans and Sijbers, 2014), and used as given."
+        f"(after Jeurissen, Leemans and Sijbers, 2014), and {outcome}."
     ]

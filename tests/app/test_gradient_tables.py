@@ -43,6 +43,7 @@ def test_a_trace_volume_is_dropped_and_reported(scan, bids, out, succeed, clean_
 
 def test_a_trace_volume_is_never_taken_for_the_b0(scan, bids, refuse):
     scan.bvals[0] = 2000
+    scan.dwi[..., 0] = np.exp(np.log(scan.dwi[..., 1:]).mean(3))
     scan.write(bids)
     assert "there is no unweighted volume" in refuse()
 

@@ -185,7 +185,7 @@ DAMAGE = {
     "empty": (".nii.gz", lambda file: _cut(file, 0), "the file is empty"),
     "no image": (".nii.gz", lambda file: file.write_text("<html>" * 99), "is not a NIfTI image"),
     "all zero": (".nii.gz", lambda file: _blank(file, slice(None)), "no signal in the image"),
-    "one volume zero": (".nii.gz", lambda file: _blank(file, 12), "no signal in volume 12 "),
+    "the only b0 zero": (".nii.gz", lambda file: _blank(file, 0), "no signal in volume 0 "),
     "not fetched": (".nii.gz", _link_to_annex, "run `datalad get` on this file"),
     "annex pointer": (".nii.gz", lambda file: file.write_text("/annex/objects/MD5E-s1"), "`datalad get`"),
     "table not fetched": (".bvec", _link_to_annex, "run `datalad get` on this file"),
