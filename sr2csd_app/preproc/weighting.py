@@ -100,11 +100,13 @@ def measure_levels(dwi: np.ndarray) -> Levels:
     # A few very bright voxels must neither set the threshold nor make the head.
     ceiling = np.percentile(typical, 99.5)
     head = (typical >= typical.clip(max=ceiling).mean()) & (typical <= ceiling) & (typical > 0)
+    # Where the weighted volumes are mostly noise, only the brightest volume tells the head from the air.
+    brightest = sample[..., sample.sum((0, 1, 2), dtype=float).argmax()]
+    head &= brightest > brightest.mean() / 2
     if not head.any():
         return Levels((np.zeros((1, dwi.shape[3])),), -np.inf)
     inside = sample * head[..., None]
     slices = tuple(_slice_levels(inside, typical * head, axis) for axis in range(3))
-    brightest = sample[..., np.median(slices[0], axis=0).argmax()]
     air = typical[(brightest < _AIR * brightest[head].mean()) & (typical > 0)]
     noise = np.log(np.median(air) / typical[head].mean()) if air.size else -np.inf
     return Levels(slices, float(noise))
