@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..gradients import B0_THRESHOLD, Gradients
+from ..gradients import B0_THRESHOLD, LOW_B, Gradients
 from ..preproc.metadata import DIRECTION_LABEL, understand
 from .discovery import Dataset
 from .images import Header, read_header
@@ -17,8 +17,6 @@ from .provenance import Origin, SignRule, find_origin
 from .tables import Table, read_bvals, read_mrtrix_table, read_table
 
 _DERIVED_MAPS = {"ADC", "FA", "COLFA", "TRACEW", "EXP", "TENSOR"}
-_MAX_NOMINAL_B0 = 100.0
-"""Some scanners record an unweighted volume with a b-value up to this, in s/mm²."""
 _SAME_AXIS = 0.999
 """The cosine of 2.6°. Two files that hold one gradient table agree far better."""
 
@@ -137,7 +135,7 @@ def _unweighted(header: Header, bval: Path | None) -> Table:
         raise InputError(
             f"{bval}: has {len(bvals)} entries, but {header.path.name} has {header.shape[3]} volumes"
         )
-    volumes = np.flatnonzero(bvals <= (B0_THRESHOLD if bvals.min() <= B0_THRESHOLD else _MAX_NOMINAL_B0))
+    volumes = np.flatnonzero(bvals <= (B0_THRESHOLD if bvals.min() <= B0_THRESHOLD else LOW_B))
     return Table(volumes, Gradients(np.zeros(len(volumes)), np.zeros((len(volumes), 3))))
 
 

@@ -142,8 +142,13 @@ class Pipeline:
             "directions": scan.gradients.directions,
             "qc": quality.scan_quality(scan, b0, bad_voxels),
             "gradient_check": check,
+            "checks": [asdict(one) for one in scan.checks],
         }
         findings = {"BadVoxels": bad_voxels, "GradientCheck": check, "Seconds": seconds}
+        findings["Checks"] = [
+            {key.capitalize(): value for key, value in asdict(one).items()} | {"Applied": one.helps}
+            for one in scan.checks
+        ]
         with step("write scan"), self._writing(self.preproc, warnings, **data) as writer:
             writer.preprocessed(scan, b0, findings | {"Warnings": [*plan.warnings, *warnings]})
         self._keep(scan)

@@ -184,7 +184,9 @@ def _plan_run(
     responses: dict[str, Response] | None,
     resources: Resources,
 ) -> RunPlan:
-    scan.parts, notes = choose_volumes(scan.parts, settings)
+    one_tissue = responses is not None and len(responses) == 1
+    fitted = settings.model_copy(update={"tissue_model": "ssst"}) if one_tissue else settings
+    scan.parts, notes = choose_volumes(scan.parts, fitted)
     first, gradients = scan.parts[0], joint_gradients(scan.parts)
     tissues, reason = _tissues(gradients, settings, responses)
     protocols = [protocol_of(part) for part in scan.parts]

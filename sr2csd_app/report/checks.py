@@ -25,15 +25,12 @@ def check_rows(run: Run) -> list[CheckRow]:
 
 def _row(check: Check) -> CheckRow:
     measure = MEASURES[check.measure]
-    if check.helps:
-        outcome = "applied"
-    else:
-        outcome = "worse: not applied" if check.warning else "no gain: not applied"
+    refusal = "worse: not applied" if check.warning else "no gain: not applied"
     return CheckRow(
         measure.correction + (f" ({check.subject})" if check.subject else ""),
         f"{measure.title} ({'higher' if measure.higher_is_better else 'lower'} is better)",
         check.before,
         check.after,
-        outcome,
+        "applied" if check.helps else refusal,
         bool(check.warning),
     )

@@ -72,7 +72,7 @@ def test_a_dry_run_prints_the_plan_and_every_problem_and_writes_nothing(scan, bi
     simulate(shells=(1000, 3000), b0s=2).write(bids)
     scan.write(bids, "sub-02")(".bvec").unlink()
     scan.volumes(slice(1, None)).write(bids, "sub-03")
-    scan.write(bids, "sub-04", PhaseEncodingDirection="y")
+    scan.write(bids, "sub-04", PhaseEncodingDirection="up")
     text = refuse("--dry-run", "--preproc", "denoise", "sdc")
     for expected in (
         "2 b0, 30 at b=1000, 30 at b=3000",
@@ -80,10 +80,10 @@ def test_a_dry_run_prints_the_plan_and_every_problem_and_writes_nothing(scan, bi
         "steps      denoise\n",
         "distortion is uncorrected",
         "memory     about 0.",
-        "3 problems",
+        "2 problems",
         "no .bvec file",
         "no unweighted volume",
-        "PhaseEncodingDirection is 'y'",
+        'PhaseEncodingDirection is "up"',
     ):
         assert expected in text
     assert not out.exists()
