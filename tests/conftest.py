@@ -1,6 +1,10 @@
 """Fixtures for what a user's machine may lack. Under SR2CSD_REQUIRE_ALL=1 a lack fails the test."""
 
 import os
+
+# The app's threads each call BLAS, and tests run side by side. This must precede NumPy's import.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import shutil
 import subprocess
 import sys

@@ -122,7 +122,7 @@ def estimate_motion(series: Acquisition, head: Head) -> Motion:
     motion = replace(motion, poses=poses, blank=blank, checks=tuple(filter(None, checks)))
     if not _negligible(motion, head):
         return motion
-    unchanged = tuple(replace(check, after=check.before) for check in motion.checks)
+    unchanged = tuple(replace(one, after=one.before) if one.helps else one for one in motion.checks)
     return replace(Motion.still(len(poses)), eddy_axis=axis, blank=blank, checks=unchanged)
 
 

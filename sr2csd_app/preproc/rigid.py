@@ -27,7 +27,7 @@ _DETREND = np.eye(len(_OFFSETS)) - _TRENDS @ _TRENDS.T
 _SEARCH_CUBES = 600
 """Enough to find the right minimum."""
 _FINAL_CUBES = 4000
-"""Twice as many change the result on real scans by under 0.05 mm."""
+"""About as many as fit side by side in the interior of an adult brain."""
 _MIN_CUBES = 10
 _EVALUATIONS = 25
 _HOP = 1.5
@@ -35,7 +35,7 @@ _HOP = 1.5
 _FLOOR = 0.1
 """This share of the median cube's variance is added to each, since a flat cube's r is a matter of chance."""
 _RELATED = 1.5
-"""Images count as related if they match this much better than by chance. Real scans reach 2 to 6."""
+"""Images count as related if they match this much better than by chance."""
 _SUPPORT_EACH = 1.5
 """Standard errors by which one parameter must lower the cost."""
 _SUPPORT_ALL = 3.5

@@ -1,0 +1,126 @@
+"""A step that would make a scan worse leaves it as it is, and says so. Each is given a fault to show that."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks.known_motion import Truth, acquire, make_phantom, pose
+from sr2csd_app.participant import preprocess as steps
+from sr2csd_app.preproc import dropout, motion, parts
+from sr2csd_app.preproc.acquisition import Acquisition
+from sr2csd_app.preproc.checks import signal
+from sr2csd_app.preproc.checks.alignment import mutual_information
+from sr2csd_app.preproc.settings import PreprocSettings
+from sr2csd_app.validation.phantom import scheme
+
+TABLE = scheme((2000,), 16)
+
+
+@pytest.fixture(scope="module")
+def phantom():
+    return make_phantom(36)
+
+
+@pytest.fixture(scope="module")
+def still(phantom):
+    return acquire(phantom, TABLE, Truth.still(len(TABLE)), snr=100)
+
+
+def run(phantom, images, step, fieldmaps=(), **metadata):
+    series = [Acquisition(image.copy("F"), phantom.affine, TABLE, metadata) for image in images]
+    return steps.preprocess(series, fieldmaps, PreprocSettings(steps=[step]))
+
+
+def assert_backed_off(scan, original, correction):
+    np.testing.assert_array_equal(scan.dwi, original)
+    assert any(w.startswith(correction) and "made the scan worse" in w for w in scan.warnings), scan.warnings
+
+
+def test_denoising_that_removes_anisotropy(phantom, still, monkeypatch):
+    denoise = signal.denoise
+
+    def flatten(dwi, **options):
+        result = denoise(dwi, **options)
+        result.dwi[..., 1:] = result.dwi[..., 1:].mean(-1, keepdims=True)
+        return result
+
+    monkeypatch.setattr(signal, "denoise", flatten)
+    scan = run(phantom, [still], "denoise")
+    assert_backed_off(scan, still, "Denoising")
+    assert not scan.steps[0].ran and "tried, but not applied" in scan.steps[0].reason
+
+
+def test_gibbs_removal_that_adds_ringing(phantom, still, monkeypatch):
+    def sharpen(dwi, _):
+        return 3 * dwi - 2 * ndimage.uniform_filter(dwi, (3, 3, 1, 1))
+
+    monkeypatch.setattr(signal, "remove_ringing", sharpen)
+    assert_backed_off(run(phantom, [still], "gibbs"), still, "Gibbs removal")
+
+
+def test_a_shell_that_is_registered_off_its_b0(phantom, still, monkeypatch):
+    monkeypatch.setattr(motion, "register_rigid", lambda *_: pose((0, 0, 3.5)))
+    assert_backed_off(run(phantom, [still], "motion"), still, "Alignment between shells (b = 2000)")
+
+
+def test_volumes_that_are_registered_apart(phantom, still, monkeypatch):
+    def scatter(shell, *_, **__):
+        shell.parameters[:, :3] = np.random.default_rng(0).normal(0, 2, (len(shell.parameters), 3))
+
+    monkeypatch.setattr(motion.ShellMotion, "refine", scatter)
+    assert_backed_off(run(phantom, [still], "motion"), still, "Alignment within a shell")
+
+
+def test_sound_slices_that_are_taken_for_dropouts(phantom, still, monkeypatch):
+    dropped = np.zeros((len(TABLE), 36), bool)
+    dropped[5, [16, 20]] = True
+    monkeypatch.setattr(dropout, "find_dropouts", lambda *_: dropout.Dropouts(-5.0 * dropped, dropped))
+    assert_backed_off(run(phantom, [still], "motion"), still, "Slice replacement (volume 5")
+
+
+def test_a_part_that_is_registered_away(phantom, still, monkeypatch):
+    monkeypatch.setattr(parts, "register_rigid", lambda *_: pose((4, 0, 0)))
+    scan = run(phantom, [still, still], "motion")
+    assert_backed_off(scan, np.concatenate([still, still], axis=-1), "Alignment of parts")
+
+
+def test_a_bias_field_that_is_not_there(phantom, still, monkeypatch):
+    ramp = np.broadcast_to(np.geomspace(0.5, 2, 36, dtype=np.float32), still.shape[:3])
+    monkeypatch.setattr(steps, "bias_field", lambda *_: ramp)
+    assert_backed_off(run(phantom, [still], "bias"), still, "Bias correction")
+
+
+def test_a_phase_encoding_that_names_the_wrong_axis(phantom):
+    up, down = (acquire(phantom, TABLE, Truth.still(len(TABLE)), 100, sign) for sign in (1, -1))
+    opposed = Acquisition(down, phantom.affine, TABLE, {"PhaseEncodingDirection": "i-"})
+    scan = run(phantom, [up], "sdc", [opposed], PhaseEncodingDirection="i")
+    np.testing.assert_array_equal(scan.dwi, up)
+    assert "Distortion is uncorrected" in scan.warnings[0] and not scan.steps[3].ran
+
+
+def test_a_mouse_is_corrected_as_a_person_is(phantom):
+    dwi = acquire(phantom, TABLE, Truth.random(TABLE, seed=0, reach=2), snr=100)
+    person, mouse = (
+        run(replace(phantom, affine=np.diag([scale] * 3 + [1]) @ phantom.affine), [dwi], "auto")
+        for scale in (1.8, 0.1)
+    )
+    assert [step.ran for step in mouse.steps] == [step.ran for step in person.steps]
+    assert mouse.steps[2].ran and len(mouse.warnings) == len(person.warnings)
+    assert (mouse.mask != person.mask).sum() < 0.01 * person.mask.sum()
+    assert np.linalg.norm(mouse.dwi - person.dwi) < 0.02 * np.linalg.norm(person.dwi)
+
+
+def test_a_mask_that_fills_the_image_is_warned_of(phantom, still):
+    assert "give your own with --mask" in run(phantom, [still[9:27, 9:27, 9:27]], "none").warnings[0]
+    assert not run(phantom, [still], "none").warnings
+
+
+@pytest.mark.parametrize("correlation", [0.0, -0.6])
+def test_mutual_information_is_near_that_of_two_gaussians(correlation):
+    first, second = (
+        np.random.default_rng(0).multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 20_000).T
+    )
+    exact = -np.log2(1 - correlation**2) / 2
+    assert 0.8 * exact <= mutual_information(first, np.exp(second)) <= exact + 0.005

@@ -1,0 +1,76 @@
+"""Both levels with default flags, on scans from four makers' scanners."""
+
+import csv
+from itertools import combinations
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine
+
+from benchmarks.real_heads import RealHead, shell_offset
+from sr2csd_app.bids.derivatives import list_runs
+from tests.datasets import run_app
+
+pytestmark = pytest.mark.real
+
+TRUE_WARNINGS = {"canon": ["was mended by --fix-gradients", "TotalReadoutTime is missing"]}
+
+
+def process(data_dir, name, out, *flags):
+    flags += ("--methods", "csd") + ("--fix-gradients",) * (name == "canon")
+    result = run_app(data_dir / name, out, *flags)
+    assert result.code == 0, result.text
+    return list_runs(out).runs
+
+
+def direction_differences(runs):
+    """For each pair of runs, the median angle between tensors at one place in the scanner, at FA > 0.45."""
+    angles = []
+    for first, second in combinations(runs, 2):
+        fa, direction, other_fa, other_direction = (
+            nib.load(run.files[role]).get_fdata() for run in (first, second) for role in ("fa", "direction")
+        )
+        here = np.argwhere(fa > 0.45)
+        there = np.rint(apply_affine(np.linalg.inv(second.affine) @ first.affine, here)).astype(int)
+        inside = ((there >= 0) & (there < second.shape)).all(1)
+        here, there = tuple(here[inside].T), tuple(there[inside].T)
+        cosines = np.abs((direction[here] * other_direction[there]).sum(1))[other_fa[there] > 0.45]
+        angles.append(np.degrees(np.arccos(np.median(cosines))))
+    return np.array(angles)
+
+
+def assert_sound(name, runs):
+    warnings = [warning for run in runs for warning in run.warnings]
+    expected = TRUE_WARNINGS.get(name, [])
+    assert len(warnings) == len(expected), warnings
+    assert all(any(text in warning for warning in warnings) for text in expected)
+    for run in runs:
+        assert {"neighbour_correlation", "shell_information"} <= {check.measure for check in run.checks}
+        assert shell_offset(RealHead.read(run.files["dwi"])) < 0.5, run.source
+
+
+@pytest.mark.parametrize("name", ["uih", "canon", "blips", "retest", "brain"])
+def test_shells_end_up_aligned_and_no_warning_is_false(data_dir, tmp_path, name):
+    runs = process(data_dir, name, tmp_path)
+    assert_sound(name, runs)
+    corrected = [any(step["name"] == "sdc" and step["ran"] for step in run.steps) for run in runs]
+    assert corrected[0] == (name in ("uih", "canon", "blips"))
+    assert run_app(data_dir / name, tmp_path, level="group").code == 0
+    with (tmp_path / "group/qc.tsv").open() as stream:
+        for row in csv.DictReader(stream, delimiter="\t"):
+            assert float(row["neighbour_correlation_after"]) >= float(row["neighbour_correlation_before"])
+            assert row["backed_off"] == "n/a"
+
+
+def test_five_scans_of_a_still_head_agree_as_well_with_motion_correction_as_without(data_dir, tmp_path):
+    runs = process(data_dir, "tilted", tmp_path / "with")
+    assert_sound("tilted", runs)
+    others = process(data_dir, "tilted", tmp_path / "without", "--preproc", "denoise", "gibbs", "bias")
+    corrected, uncorrected = direction_differences(runs), direction_differences(others)
+    print(corrected.round(2), uncorrected.round(2))
+    assert corrected.mean() <= uncorrected.mean()
+
+
+def test_the_measure_sees_the_movement_in_a_raw_scan(data_dir):
+    assert shell_offset(RealHead.read(data_dir / "brain/sub-01/dwi/sub-01_dwi.nii.gz")) > 2
