@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sr2csd_app.threads import use_threads
+from sr2csd_app.core.threads import use_threads
 
 
 class Unavailable(Exception):

@@ -7,7 +7,7 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from sr2csd_app.gradients import Gradients
+from sr2csd_app.core.gradients import Gradients
 from sr2csd_app.validation.geometry import default_geometry
 from sr2csd_app.validation.phantom import add_noise, simulate, voxelise
 

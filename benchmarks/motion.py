@@ -9,15 +9,15 @@ import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
 
-from sr2csd_app.gradients import Gradients, bvecs_to_scanner, unit
-from sr2csd_app.participant.preprocess import preprocess
+from sr2csd_app.core.gradients import Gradients, bvecs_to_scanner, unit
+from sr2csd_app.core.grid import Grid
 from sr2csd_app.preproc.acquisition import Acquisition
-from sr2csd_app.preproc.denoise import denoise
-from sr2csd_app.preproc.dropout import motion_and_dropouts
+from sr2csd_app.preproc.denoise.mppca import denoise
 from sr2csd_app.preproc.head import Head
 from sr2csd_app.preproc.mask import brain_mask
+from sr2csd_app.preproc.motion.dropout import motion_and_dropouts
+from sr2csd_app.preproc.pipeline import preprocess
 from sr2csd_app.preproc.settings import PreprocSettings
-from sr2csd_app.preproc.spline import Grid
 from sr2csd_app.validation.geometry import read_geometry
 from sr2csd_app.validation.phantom import Phantom, scheme
 

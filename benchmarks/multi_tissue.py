@@ -6,9 +6,9 @@ import numpy as np
 
 from sr2csd_app.bids.responses import read_response
 from sr2csd_app.compare.metrics import acc
+from sr2csd_app.core.response import Response
 from sr2csd_app.fod.model import Model
 from sr2csd_app.fod.normalise import normalise_tissues
-from sr2csd_app.fod.response import Response
 from sr2csd_app.fod.settings import FodSettings
 from sr2csd_app.fod.solver import Problem
 from sr2csd_app.fod.solver.problem import constraint_directions

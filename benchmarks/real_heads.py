@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import ndimage, optimize
 from scipy.spatial.transform import Rotation
 
-from sr2csd_app.gradients import Gradients, bvecs_to_scanner, unit
+from sr2csd_app.core.gradients import Gradients, bvecs_to_scanner, unit
 from sr2csd_app.preproc.mask import brain_mask
 
 _RIM_MM = 12.0

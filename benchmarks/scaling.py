@@ -5,14 +5,14 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from statistics import median
 
-from sr2csd_app.bids.derivatives import list_runs
 from sr2csd_app.bids.discovery import Selection, find_images
 from sr2csd_app.bids.images import read_image
-from sr2csd_app.config import Settings
-from sr2csd_app.executor import Resources
+from sr2csd_app.execution.executor import Resources
 from sr2csd_app.participant.plan import make_plan
 from sr2csd_app.participant.run import process_run
 from sr2csd_app.preproc.settings import PreprocSettings
+from sr2csd_app.records.runs import list_runs
+from sr2csd_app.settings.config import Settings
 from sr2csd_app.validation.cli import main as validate
 
 from .harness import Bench

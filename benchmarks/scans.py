@@ -6,11 +6,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from sr2csd_app.fod.estimation import choose_tissues, estimate_responses
-from sr2csd_app.fod.response import Response
+from sr2csd_app.core.gradients import Gradients, bvecs_to_scanner, unit
+from sr2csd_app.core.response import Response
+from sr2csd_app.core.voxels import gather, scatter
+from sr2csd_app.fod.responses.estimation import choose_tissues, estimate_responses
 from sr2csd_app.fod.settings import ResponseSettings
-from sr2csd_app.fod.voxels import gather, scatter
-from sr2csd_app.gradients import Gradients, bvecs_to_scanner, unit
 from sr2csd_app.preproc.mask import brain_mask
 
 from .harness import Bench

@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from sr2csd_app.compare.metrics import acc
+from sr2csd_app.core.peaks import find_peaks
+from sr2csd_app.core.response import Response
+from sr2csd_app.core.tensor import fit_tensor
+from sr2csd_app.core.threads import available_cpus
 from sr2csd_app.fod.methods import Deconvolution
 from sr2csd_app.fod.model import Model
-from sr2csd_app.fod.peaks import find_peaks
-from sr2csd_app.fod.prior import PriorInputs
-from sr2csd_app.fod.response import Response
+from sr2csd_app.fod.priors.prior import PriorInputs
+from sr2csd_app.fod.priors.tv.prior import tv_prior
 from sr2csd_app.fod.settings import FodSettings, Method
-from sr2csd_app.fod.tensor import fit_tensor
-from sr2csd_app.fod.tv_prior import tv_prior
-from sr2csd_app.threads import available_cpus
 
 from .harness import Bench, Cost
 from .scans import Scan, default_responses, named_scan, peak_offsets, save_response

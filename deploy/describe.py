@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sr2csd_app import __version__
-from sr2csd_app.parser import SomeOf, build_parser
+from sr2csd_app.cli.parser import SomeOf, build_parser
 
 # The names that the draft of BEP027 gives to the inputs of every BIDS App.
 _IDS = {

@@ -6,7 +6,7 @@ The names in `__all__` are the public API, which stays compatible. Every module 
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
-from .errors import InputError
+from .core.errors import InputError
 
 if TYPE_CHECKING:
     from .api import Fod, Response, find_peaks, fit_fods

@@ -8,17 +8,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .config import load_settings
-from .errors import InputError
-from .fod.estimation import choose_tissues, estimate_responses
+from .core.errors import InputError
+from .core.gradients import B0_THRESHOLD, ROUNDING, Gradients, bvecs_to_scanner, unit
+from .core.peaks import find_peaks
+from .core.response import Response
+from .core.threads import use_threads
+from .core.voxels import gather, scatter
 from .fod.methods import Deconvolution
-from .fod.peaks import find_peaks
-from .fod.response import Response
+from .fod.responses.estimation import choose_tissues, estimate_responses
 from .fod.settings import METHODS
-from .fod.voxels import gather, scatter
-from .gradients import B0_THRESHOLD, ROUNDING, Gradients, bvecs_to_scanner, unit
 from .preproc.mask import brain_mask
-from .threads import use_threads
+from .settings.config import load_settings
 
 __all__ = ["Fod", "Response", "find_peaks", "fit_fods"]
 

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from . import cli
-from .bids.derivatives import FitFiles, Run, list_runs
 from .bids.files import write_json
 from .bids.text import read_json
-from .errors import InputError
-from .executor import explain
-from .spelling import as_key, as_switch, as_whole_number, as_words
-from .threads import available_cpus
+from .core.errors import InputError
+from .core.threads import available_cpus
+from .execution.executor import explain
+from .records.runs import FitFiles, Run, list_runs
+from .settings.spelling import as_key, as_switch, as_whole_number, as_words
 
 _WORK = Path("brainlife-work")
 _BIDS, _DERIVATIVES = _WORK / "bids", _WORK / "derivatives"

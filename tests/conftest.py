@@ -15,6 +15,8 @@ from hypothesis import settings
 
 from tests.needs import missing
 
+pytest_plugins = ["tests.fixtures"]
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
 

@@ -3,7 +3,7 @@
 import nibabel as nib
 import numpy as np
 
-from sr2csd_app.gradients import Gradients, bvecs_to_scanner, unit
+from sr2csd_app.core.gradients import Gradients, bvecs_to_scanner, unit
 
 STEMS = {
     "brain": "brain/sub-01/dwi/sub-01",

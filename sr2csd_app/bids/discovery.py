@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .names import extension_of, is_nifti, parse_entities, stem_of, suffix_of
 from .provenance import Makers
 from .text import read_json

@@ -12,8 +12,8 @@ import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 
-from ..errors import InputError
-from ..threads import blocks, report_progress, thread_count, thread_map
+from ..core.errors import InputError
+from ..core.threads import blocks, report_progress, thread_count, thread_map
 from .files import atomic
 from .limits import MAX_IMAGE_VALUES, MAX_SIDE, MAX_VOLUMES
 from .text import require_file

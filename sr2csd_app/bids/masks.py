@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from nibabel import orientations
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .images import Header, read_header, read_volumes
 
 _TOLERANCE = 0.1

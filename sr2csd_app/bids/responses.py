@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..fod.response import Response
+from ..core.errors import InputError
+from ..core.response import Response
 from .text import as_matrix, parse_numbers, read_text
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..gradients import B0_THRESHOLD, LOW_B, Gradients
+from ..core.errors import InputError
+from ..core.gradients import B0_THRESHOLD, LOW_B, Gradients
 from ..preproc.metadata import DIRECTION_LABEL, understand
 from .discovery import Dataset
 from .images import Header, read_header

@@ -1,24 +1,25 @@
 """Gradient tables: from `.bval` and `.bvec`, or MRtrix3's `.b`, to checked `Gradients` in scanner axes."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..gradients import (
+from ..core.errors import InputError
+from ..core.gradients import (
     B0_THRESHOLD,
     LOW_B,
     ROUNDING,
     Gradients,
     bvecs_to_scanner,
+    distinct_axes,
     image_axes,
     scanner_to_bvecs,
     unit,
 )
-from ..preproc.hidden_b0s import find_hidden_b0s
-from ..preproc.weighting import Levels, coarse_grid, measure_levels
+from ..core.wording import name_volumes
+from ..preproc.tables.hidden_b0s import find_hidden_b0s
+from ..preproc.tables.weighting import Levels, coarse_grid, measure_levels
 from .images import Header, read_header, read_sample
 from .limits import MAX_B
 from .text import as_matrix, parse_numbers, read_text
@@ -35,18 +36,6 @@ class Table:
     volumes: np.ndarray
     gradients: Gradients
     notes: tuple[str, ...] = ()
-
-
-def name_volumes(volumes: Iterable[int]) -> str:
-    """Such as `volumes 3, 7 (counting from 0)`."""
-    numbers = [str(volume) for volume in volumes]
-    shown = ", ".join(numbers[:20]) + (f" and {len(numbers) - 20} more" if len(numbers) > 20 else "")
-    return f"volume{'s' if len(numbers) > 1 else ''} {shown} (counting from 0)"
-
-
-def distinct_axes(directions: np.ndarray) -> int:
-    """How many of the unit `directions` differ from all earlier ones by more than about 1°."""
-    return sum(not (np.abs(directions[:i] @ axis) > 0.9998).any() for i, axis in enumerate(directions))
 
 
 def read_bvals(path: Path) -> np.ndarray:

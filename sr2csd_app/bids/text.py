@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .limits import MAX_NESTING, MAX_TEXT_BYTES
 
 _MARKS = (

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..errors import InputError
-from ..fod.peaks import find_peaks
-from ..threads import blocks
+from ..core.errors import InputError
+from ..core.peaks import find_peaks
+from ..core.threads import blocks
 from . import metrics
 from .guides import GUIDE_COEFFICIENTS
 from .halfway import Warp

@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
-from ..fod.basis import coefficient_count
+from ..core.harmonics import coefficient_count
 from .reorientation import reorient
 from .sampling import MaskedImage
 

@@ -6,7 +6,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy.optimize import linear_sum_assignment
 
-from ..gradients import image_axes
+from ..core.gradients import image_axes
 from .sampling import MaskedImage
 
 

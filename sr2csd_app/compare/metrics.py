@@ -6,8 +6,8 @@ and zero (or NaN, as MRtrix3 writes them) where absent.
 
 import numpy as np
 
-from ..gradients import unit
-from ..threads import blocks
+from ..core.gradients import unit
+from ..core.threads import blocks
 
 
 def acc(first: np.ndarray, second: np.ndarray) -> np.ndarray:

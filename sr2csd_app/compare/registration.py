@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 from scipy.spatial.transform import Rotation
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .guides import Guide, make_guide
 from .halfway import Grid, Warp, halfway_lattice
 from .rigid import correlation, register_rigidly

@@ -11,10 +11,10 @@ from functools import cache
 
 import numpy as np
 
-from ..fod.basis import coefficient_count, degrees, lmax_of, sh_basis
-from ..fod.sphere import hemisphere
-from ..jit import kernel
-from ..threads import blocks, thread_map
+from ..core.harmonics import coefficient_count, degrees, lmax_of, sh_basis
+from ..core.jit import kernel
+from ..core.sphere import hemisphere
+from ..core.threads import blocks, thread_map
 
 
 @cache

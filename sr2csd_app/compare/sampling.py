@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 
-from ..jit import kernel
-from ..threads import blocks, thread_map
+from ..core.jit import kernel
+from ..core.threads import blocks, thread_map
 
 Taps = Callable[[np.ndarray], np.ndarray]
 """From the fractions (...) of voxel coordinates to the weights (..., taps) of the voxels around them."""

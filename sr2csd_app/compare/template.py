@@ -8,7 +8,7 @@ from dipy.align.transforms import AffineTransform3D, RigidTransform3D
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .halfway import Grid, Warp
 from .sampling import MaskedImage
 

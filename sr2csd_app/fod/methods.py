@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..gradients import Gradients
-from .basis import coefficient_count
-from .fibre_prior import fibre_prior
+from ..core.errors import InputError
+from ..core.gradients import Gradients
+from ..core.harmonics import coefficient_count
+from ..core.response import Response
 from .model import Model
-from .prior import Calibration, Prior, PriorInputs
-from .response import Response
+from .priors.fibre.prior import fibre_prior
+from .priors.prior import Calibration, Prior, PriorInputs
+from .priors.tv.prior import tv_prior
 from .settings import FodSettings, Method
 from .solver import Solution
 from .solver.problem import constraint_directions
-from .tv_prior import tv_prior
 
 TISSUES = ("WM", "GM", "CSF")
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..gradients import Gradients
-from .basis import coefficient_count
-from .response import Response, convolution_matrix, fitted_shells
+from ..core.gradients import Gradients
+from ..core.harmonics import coefficient_count
+from ..core.response import Response
+from .responses.profiles import convolution_matrix, fitted_shells
 from .settings import FodSettings
 from .solver import Problem, Solution, solve
 from .solver.problem import constraint_directions

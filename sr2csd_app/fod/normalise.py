@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 REFERENCE = 1 / np.sqrt(4 * np.pi)
 """The l = 0 coefficient of a voxel that is full of tissue."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ..schema import Section
+from ..core.section import Section
 
 Method = Literal["csd", "supercsd", "sr2csd"]
 METHODS: tuple[Method, ...] = ("csd", "supercsd", "sr2csd")

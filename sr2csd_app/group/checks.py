@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from statistics import fmean
 
-from ..bids.derivatives import Run
 from ..preproc.checks import MEASURES
+from ..records.runs import Run
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..bids.derivatives import Run
 from ..bids.names import join_entities, join_words
-from ..gradients import SHELL_GAP
+from ..core.gradients import SHELL_GAP
+from ..records.runs import Run
 
 _OCCASION = ("ses", "run")
 _SHELLS = "shells"

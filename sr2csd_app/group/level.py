@@ -5,21 +5,22 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from .. import console
-from ..bids.derivatives import Listing, Run, list_runs
 from ..bids.files import locked, write_text
 from ..bids.names import parse_entities
-from ..bids.records import Record
-from ..errors import InputError
-from ..executor import Job, Resources, run_jobs
-from ..report.group import group_report
+from ..core.errors import InputError
+from ..core.wording import count
+from ..execution import console
+from ..execution.executor import Job, Resources, run_jobs
+from ..records.runs import Listing, Run, list_runs
+from ..records.store import Record
+from ..report.group.page import group_report
+from ..settings.group import GroupSettings
 from . import template as spaces
 from .analysis import Analysis
 from .cohorts import Cohort, form_cohorts, pooling_warnings, run_name, unpaired_runs
 from .pairs import PairResult, compare_pair, memory_needed, stored_result
 from .quality import quality_measures
 from .responses import write_mean_responses
-from .settings import GroupSettings
 from .study import Study
 from .tables import write_tables
 
@@ -66,7 +67,7 @@ def describe_plan(listing: Listing, settings: GroupSettings) -> list[str]:
     """The lines of `--dry-run`: what would be paired, what would not, and why."""
     cohorts, lines = form_cohorts(listing.runs), []
     for cohort in cohorts:
-        scans, pairs = console.count(len(cohort.runs), "scan"), console.count(len(cohort.pairs), "pair")
+        scans, pairs = count(len(cohort.runs), "scan"), count(len(cohort.pairs), "pair")
         lines.append(f"Analysis {cohort.label}: {scans}, {pairs}")
         for pair in cohort.pairs:
             state = "up to date" if stored_result(pair, settings) else "to compare"

@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import console
 from .._version import __version__
-from ..bids.derivatives import Run
 from ..bids.files import locked
 from ..bids.images import read_image, read_masked, write_image, write_masked
 from ..bids.names import join_words
-from ..bids.records import Draft, Record, Store, fingerprint
 from ..compare.agreement import Agreement, Scan, compare_scans
 from ..compare.sampling import MaskedImage
-from ..errors import InputError
-from ..fod.basis import coefficient_count
+from ..core.errors import InputError
+from ..core.harmonics import coefficient_count
+from ..execution import console
+from ..records.runs import Run
+from ..records.store import Draft, Record, Store, fingerprint
+from ..settings.group import GroupSettings
 from .cohorts import Pair
-from .settings import GroupSettings
 
 _STAGE = "agreement"
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bids.derivatives import Run
 from ..compare.statistics import outliers
+from ..records.runs import Run
 from ..report.figures import model_name
 
 _RELATIVE_RESOLUTION = 0.03

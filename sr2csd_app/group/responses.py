@@ -6,7 +6,7 @@ import numpy as np
 
 from ..bids.files import write_text
 from ..bids.responses import format_response, read_response
-from ..fod.response import Response
+from ..core.response import Response
 from .cohorts import Cohort
 
 _TISSUES = ("WM", "GM", "CSF")

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..settings.group import GroupSettings
 from .analysis import Analysis
 from .quality import Measure
-from .settings import GroupSettings
 from .template import Template
 
 

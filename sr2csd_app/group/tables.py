@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..bids.derivatives import Run
 from ..bids.files import write_json, write_tsv
-from ..bids.records import FORMAT_VERSION
 from ..compare.statistics import Summary, describe
 from ..preproc.checks import MEASURES
+from ..records.runs import Run
+from ..records.store import FORMAT_VERSION
 from .analysis import Analysis
 from .checks import measured, outcomes
 from .cohorts import Cohort, run_name

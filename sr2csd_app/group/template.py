@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import console
 from ..bids.files import locked, write_json
 from ..bids.images import read_image, write_masked
-from ..bids.records import FORMAT_VERSION, Record, checksum, fingerprint
 from ..compare.agreement import METRICS
 from ..compare.sampling import MaskedImage
-from ..errors import InputError
-from ..fod.voxels import scatter
+from ..core.errors import InputError
+from ..core.voxels import scatter
+from ..execution import console
+from ..records.store import FORMAT_VERSION, Record, checksum, fingerprint
 from .analysis import Analysis
 from .pairs import PairResult, map_name, map_role, pair_store, read_maps
 

@@ -5,15 +5,15 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..bids.derivatives import FieldMapVerdict
 from ..bids.files import write_text
-from ..bids.sidecars import describe_dataset
-from ..console import count, gigabytes
-from ..executor import Job, Outcome, Resources, jobs_at_once, run_jobs
+from ..core.wording import count, gigabytes
+from ..execution.executor import Job, Outcome, Resources, jobs_at_once, run_jobs
+from ..records.runs import FieldMapVerdict
+from ..records.sidecars import describe_dataset
+from .inputs.scheme import describe_shells, joint_gradients
 from .plan import Plan, RunPlan
 from .reports import refresh_report, report_is_due
 from .run import RunResult, process_run
-from .scheme import describe_shells, joint_gradients
 
 log = logging.getLogger(__name__)
 

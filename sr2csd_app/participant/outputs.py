@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..bids import sidecars
 from ..bids.files import write_arrays, write_json, write_text, write_tsv
 from ..bids.images import write_image, write_masked
 from ..bids.names import join_entities, join_words
-from ..bids.records import Draft
 from ..bids.responses import format_response
 from ..bids.series import Series
 from ..bids.tables import format_bvals, format_bvecs
+from ..core.response import Response
+from ..core.tensor import Tensors
 from ..fod.methods import Fit
-from ..fod.response import Response
-from ..fod.tensor import Tensors
 from ..preproc.metadata import KEYS
+from ..preproc.result import CONFOUNDS, Preprocessed
+from ..records import sidecars
+from ..records.store import Draft
 from .plan import RunPlan
-from .preprocess_record import CONFOUNDS, Preprocessed
 
 _MAPS = {
     "noise": ("mppca", "Standard deviation of the noise, before denoising", {}),

@@ -8,33 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from ..bids import sidecars
 from ..bids.images import read_image, read_masked
 from ..bids.masks import read_mask
-from ..bids.records import Record, Store
 from ..bids.responses import read_response
 from ..bids.series import Series
 from ..compare.metrics import spatial_coherence
-from ..console import count, step
-from ..errors import InputError
-from ..fod.estimation import estimate_responses
+from ..core.errors import InputError
+from ..core.gradients import Gradients
+from ..core.peaks import find_peaks
+from ..core.response import Response
+from ..core.tensor import Tensors, fit_tensor
+from ..core.voxels import gather
+from ..core.wording import count
+from ..execution.console import step
 from ..fod.methods import Deconvolution, Fit
 from ..fod.normalise import normalise_tissues
-from ..fod.peaks import find_peaks
-from ..fod.response import Response
-from ..fod.tensor import Tensors, fit_tensor
-from ..fod.voxels import gather
-from ..gradients import Gradients
-from ..preproc.gradient_check import GradientCheck, check_gradients
+from ..fod.responses.estimation import estimate_responses
 from ..preproc.mask import mean_volume
+from ..preproc.pipeline import Preprocessed, preprocess
+from ..preproc.tables.coherence import GradientCheck, check_gradients
+from ..records import sidecars
+from ..records.store import Record, Store
 from . import quality
-from .loading import load, on_first_grid
+from .inputs.loading import load, on_first_grid
+from .inputs.screening import screen
+from .inputs.table_axes import Fix, Tables, fixes_for_all, settle_tables
 from .outputs import Grid, Writer
 from .plan import RunPlan
-from .preprocess import Preprocessed, preprocess
-from .screening import screen
 from .stages import Model, Stage
-from .table_axes import Fix, Tables, fixes_for_all, settle_tables
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,28 +6,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..bids.derivatives import FieldMapVerdict
 from ..bids.discovery import Found
 from ..bids.masks import read_mask
 from ..bids.names import stem_of
 from ..bids.responses import read_response
 from ..bids.series import Series
-from ..bids.tables import distinct_axes
-from ..config import MIN_DIRECTIONS, Settings
-from ..console import count, gigabytes
-from ..errors import InputError
-from ..executor import Resources
-from ..fod.basis import coefficient_count
-from ..fod.estimation import choose_tissues
-from ..fod.response import Response, fitted_shells
-from ..gradients import Gradients
+from ..core.errors import InputError
+from ..core.gradients import MIN_DIRECTIONS, Gradients, distinct_axes
+from ..core.harmonics import coefficient_count
+from ..core.response import Response
+from ..core.wording import count, gigabytes
+from ..execution.executor import Resources
+from ..fod.responses.estimation import choose_tissues
+from ..fod.responses.profiles import fitted_shells
 from ..preproc.acquisition import are_opposed
+from ..preproc.plan import Decision, plan_steps, unusable_values, why_no_sdc
+from ..records.runs import FieldMapVerdict
+from ..settings.config import Settings
 from .fieldmaps.catalogue import Catalogue
 from .fieldmaps.choice import choose_fieldmaps
-from .images import protocol_of, read_images
-from .preprocess_plan import Decision, plan_steps, unusable_values, why_no_sdc
-from .scans import Scan, find_scans
-from .scheme import choose_volumes, joint_gradients
+from .inputs.images import protocol_of, read_images
+from .inputs.scans import Scan, find_scans
+from .inputs.scheme import choose_volumes, joint_gradients
 
 _TISSUES_OF_FILES = {1: ("WM",), 2: ("WM", "CSF"), 3: ("WM", "GM", "CSF")}
 _BRAIN_SHARE = 0.25

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..fod.response import Response
-from .preprocess_record import Preprocessed
+from ..core.response import Response
+from ..preproc.result import Preprocessed
 
 
 def _snr(scan: Preprocessed, b0: np.ndarray) -> float | None:

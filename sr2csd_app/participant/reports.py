@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from .._version import __version__
-from ..bids.derivatives import list_runs
 from ..bids.files import discard_partial, locked, write_text
-from ..bids.records import Store, checksum, fingerprint
-from ..console import step
+from ..execution.console import step
+from ..records.runs import list_runs
+from ..records.store import Store, checksum, fingerprint
 
 
 def _store(output_dir: Path, subject: str) -> Store:
@@ -45,7 +45,7 @@ def refresh_report(output_dir: Path, subject: str) -> None:
         if state is None or _is_current(output_dir, subject, state):
             return
         from ..report.methods import methods_markdown
-        from ..report.subject import write_subject_report
+        from ..report.subject.page import write_subject_report
 
         store, page = _store(output_dir, subject), output_dir / f"{name}.html"
         store.discard_drafts()

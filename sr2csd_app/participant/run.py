@@ -8,11 +8,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..bids.derivatives import read_run
 from ..bids.files import locked
-from ..bids.records import Store, fingerprint, read_versioned
-from ..errors import InputError
+from ..core.errors import InputError
 from ..fod.settings import METHODS
+from ..records.runs import read_run
+from ..records.store import Store, fingerprint, read_versioned
 from . import stages
 from .plan import RunPlan
 from .stages import Model, Stage

@@ -7,10 +7,10 @@ from typing import Any
 
 from .._version import __version__
 from ..bids.names import join_entities, join_words
-from ..bids.records import fingerprint
 from ..bids.series import Series
-from ..config import flatten
 from ..fod.settings import FodSettings, Method
+from ..records.store import fingerprint
+from ..settings.config import flatten
 from .plan import RunPlan
 
 PRIOR_KEYS = {"rho", "prior", "strength"}

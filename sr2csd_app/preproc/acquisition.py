@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..gradients import Gradients, image_axes
+from ..core.gradients import Gradients, image_axes
 from .metadata import DIRECTION_LABEL, UNUSABLE, describe_unusable, understand
 
 FULL_FOURIER = 0.99

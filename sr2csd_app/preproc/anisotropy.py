@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..gradients import Gradients, Shell
+from ..core.gradients import Gradients, Shell
 from .mask import mean_volume
 
 _PAIRS = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])

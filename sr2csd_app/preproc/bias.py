@@ -8,7 +8,7 @@ between tissues goes into the first, however the tissues are arranged, and only 
 import numpy as np
 from scipy import ndimage
 
-from ..gradients import Gradients
+from ..core.gradients import Gradients
 from .anisotropy import shell_moments
 from .mask import THIN, head_scale, mean_volume, neighbours, voxel_sizes
 

@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
-from ..errors import InputError
-from ..jit import kernel
-from ..threads import thread_map
+from ..core.errors import InputError
+from ..core.jit import kernel
+from ..core.threads import thread_map
 
 MIN_SIZE = 10
 """The fewest voxels along each axis of a slice."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from .spline import Grid, move
+from ..core.grid import Grid, move
 
 _DETAIL = 24
 """Registration uses detail down to the head's radius over this: about 2.3 mm in an adult."""
@@ -39,7 +39,7 @@ class Head:
         return float(np.sqrt(np.trace(self.spread)))
 
     @property
-    def detail(self) -> float:
+    def finest_scale(self) -> float:
         """The finest scale worth registering, in mm."""
         return max(self.radius / _DETAIL, float(np.prod(self.grid.spacing) ** (1 / 3)))
 
@@ -49,7 +49,7 @@ class Head:
         if self.mask.all():
             return self
         depth = ndimage.distance_transform_edt(self.mask, sampling=self.grid.spacing)
-        rim = min(_RIM * self.detail, np.quantile(depth[self.mask], 1 - _MIN_INTERIOR))
+        rim = min(_RIM * self.finest_scale, np.quantile(depth[self.mask], 1 - _MIN_INTERIOR))
         return replace(self, mask=depth >= rim)
 
     def region(self, margin: float) -> np.ndarray:

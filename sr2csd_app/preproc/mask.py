@@ -7,8 +7,8 @@ thresholded against the level of the tissue nearby, so that the dim centre of a 
 import numpy as np
 from scipy import ndimage
 
-from ..errors import InputError
-from ..gradients import Gradients
+from ..core.errors import InputError
+from ..core.gradients import Gradients
 
 THIN = 6
 """Along an axis with fewer voxels than this, slices are treated one by one: they may not be adjacent."""

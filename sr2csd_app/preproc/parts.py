@@ -9,16 +9,16 @@ from itertools import product
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..gradients import SHELL_GAP, Shell, image_axes
+from ..core.gradients import SHELL_GAP, Shell, image_axes
+from ..core.grid import Grid, move
 from .acquisition import Acquisition, Protocol, are_opposed
 from .checks import Check
-from .checks.alignment import Detail, check_pair
+from .checks.alignment import OPPOSED_INFORMATION, PART_INFORMATION, Detail, check_pair
+from .fieldmaps.blips import Blip, Field, estimate_field
 from .head import Head
-from .motion import Motion
+from .motion.rigid import register_rigid
+from .motion.series import Motion
 from .resample import Placement, mean_image
-from .rigid import register_rigid
-from .sdc import Blip, Field, estimate_field
-from .spline import Grid, move
 
 
 @dataclass(eq=False)
@@ -130,7 +130,7 @@ class Distortion:
         rigid = [Placement(part.grid, np.eye(4)), align_part(*both)]
         shared = replace(part.head, mask=_covered(part, both[1], rigid[1]))
         unmoved = np.eye(4), np.eye(4)
-        return check_pair("opposed_information", details(rigid), details(self.place(both)), unmoved, shared)
+        return check_pair(OPPOSED_INFORMATION, details(rigid), details(self.place(both)), unmoved, shared)
 
     def _pose(self, part: Part) -> np.ndarray:
         if part is self.first or part is self.second:
@@ -183,7 +183,7 @@ def check_part(first: Part, other: Part, placement: Placement) -> Check | None:
     """Whether `placement` aligns the highest shells of two parts better than their headers do."""
     one, two = (Detail.of(part.mean(part.shells[-1]), part.grid, part.head) for part in (first, other))
     poses = np.eye(4), placement.pose
-    return check_pair("part_information", (one, two), (one, two), poses, first.head, other.series.name)
+    return check_pair(PART_INFORMATION, (one, two), (one, two), poses, first.head, other.series.name)
 
 
 def _covered(first: Part, other: Part, placement: Placement) -> np.ndarray:

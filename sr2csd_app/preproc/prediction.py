@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..gradients import Gradients
+from ..core.gradients import Gradients
 
 _SPECTRUM = (100.0, 0, 1.0, 0, 0.3, 0, 0.05)  # The signal's variance in each degree,
 _NOISE = 0.15  # and that of the noise.

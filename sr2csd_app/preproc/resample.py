@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..threads import thread_map
-from .spline import Grid, Spline, exact_spline, move
+from ..core.grid import Grid, move
+from ..core.spline import Spline, exact_spline
+from ..core.threads import thread_map
 
 _LEAST_JACOBIAN = 0.05
 _MEAN_VOLUMES = 32  # More would add nothing to an image that is only registered.

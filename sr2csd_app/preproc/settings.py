@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from ..schema import Section
+from ..core.section import Section
 
 Step = Literal["denoise", "gibbs", "motion", "sdc", "bias"]
 STEPS: tuple[Step, ...] = ("denoise", "gibbs", "motion", "sdc", "bias")

@@ -1,6 +1,6 @@
 """What the report and the methods text say about the gradient table."""
 
-from ..bids.derivatives import Run
+from ..records.runs import Run
 
 
 def gradient_verdict(run: Run) -> str:

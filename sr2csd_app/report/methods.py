@@ -1,9 +1,10 @@
 """The methods text of a run, made from its records, so that it tells only what really ran."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
-from ..bids.derivatives import FitFiles, Run
+from ..core.wording import listed
+from ..records.runs import FitFiles, Run
 from .gradient_table import gradient_sentences
 from .references import cited
 
@@ -52,11 +53,6 @@ def run_name(run: Run) -> str:
     return ", ".join(
         [run.source, *[run.variant] * bool(run.variant), *["multi-tissue"] * (run.tissue_model == "msmt")]
     )
-
-
-def listed(items: Sequence[str], word: str = "and") -> str:
-    """Such as "a, b and c"."""
-    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
 def _preprocessing(run: Run) -> list[str]:

@@ -1,21 +1,12 @@
 """HTML pages from the templates beside this file. Every value is escaped, and a page loads nothing."""
 
-import math
 from functools import cache
 from typing import Any
 
 import jinja2
 
 from .._version import __version__
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    """`value` with `digits` significant digits, or n/a if there is none."""
-    if value is None or not math.isfinite(value):
-        return "n/a"
-    if float(value).is_integer() or abs(value) >= 10 ** (digits - 1):
-        return f"{value:,.0f}"
-    return f"{value:#.{digits}g}".rstrip(".")
+from ..core.wording import number
 
 
 @cache

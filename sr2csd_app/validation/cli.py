@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import console, environment
 from .._version import __version__
-from ..errors import InputError
+from ..core import environment
+from ..core.errors import InputError
+from ..execution import console
 
 _ACQUISITIONS, _DATA = ["single-shell", "multi-shell"], ["raw", "denoised"]
 
@@ -135,7 +136,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             getattr(commands, f"run_{options.command}")(options)
     except (InputError, OSError, MemoryError) as error:
-        from ..executor import explain
+        from ..execution.executor import explain
 
         print(console.printable(f"sr2csd-validate: error: {explain(error)}"), file=sys.stderr)
         return 1

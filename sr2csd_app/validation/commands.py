@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..bids.images import read_image
-from ..config import load_settings
-from ..errors import InputError
-from ..executor import Resources
+from ..core.errors import InputError
+from ..execution.executor import Resources
+from ..settings.config import load_settings
 from . import accuracy, connectivity, detail, prediction, public
 from .datasets import write_phantom_dataset
 from .geometry import default_geometry, read_geometry

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from ..bids.images import read_image
 from ..bids.text import as_matrix, parse_numbers, read_text
-from ..errors import InputError
-from ..fod.voxels import scatter
-from ..threads import thread_count
+from ..core.errors import InputError
+from ..core.threads import thread_count
+from ..core.voxels import scatter
 from .geometry import Geometry, tangled_geometry
 from .phantom import S0, Phantom, add_noise
 from .public import DISCO_TABLE, read_dipy_scan

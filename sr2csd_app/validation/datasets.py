@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from .._version import __version__
-from ..errors import InputError
-from ..gradients import Gradients, scanner_to_bvecs, unit
+from ..core.errors import InputError
+from ..core.gradients import Gradients, scanner_to_bvecs, unit
 from .geometry import Geometry
 from .phantom import GM_DIFFUSIVITY, add_noise, centred_grid, simulate, voxelise
 

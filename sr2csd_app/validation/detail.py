@@ -7,10 +7,10 @@ from nibabel.affines import from_matvec
 from scipy.ndimage import binary_dilation
 
 from ..compare.metrics import strong_peaks
-from ..fod.basis import lmax_of, sh_basis
-from ..fod.peaks import find_peaks
-from ..fod.voxels import scatter
-from ..gradients import unit
+from ..core.gradients import unit
+from ..core.harmonics import lmax_of, sh_basis
+from ..core.peaks import find_peaks
+from ..core.voxels import scatter
 from .geometry import Bundle, Geometry, Pool, straight_bundle
 from .phantom import VOXEL_MM, Phantom, voxelise
 from .study import Case, Row, all_fits, prepare

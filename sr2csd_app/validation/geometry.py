@@ -11,8 +11,8 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from ..errors import InputError
-from ..gradients import unit
+from ..core.errors import InputError
+from ..core.gradients import unit
 
 _PATH_STEP_MM = 0.25
 

@@ -9,10 +9,10 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from ..fod.basis import degrees, sh_basis
-from ..fod.sphere import hemisphere
-from ..fod.voxels import scatter
-from ..gradients import Gradients, unit
+from ..core.gradients import Gradients, unit
+from ..core.harmonics import degrees, sh_basis
+from ..core.sphere import hemisphere
+from ..core.voxels import scatter
 from .geometry import Bundle, Geometry
 
 VOXEL_MM = 2.0

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..bids.images import read_image
 from ..bids.tables import read_table
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.tensor import fit_tensor
+from ..core.voxels import gather
 from ..fod.model import Model
-from ..fod.tensor import fit_tensor
-from ..fod.voxels import gather
 from ..preproc.mask import brain_mask
 from .study import Case, Row, Scan, all_fits, prepare
 

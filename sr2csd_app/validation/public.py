@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ..bids.images import read_image
-from ..errors import InputError
-from ..gradients import Gradients, image_axes, unit
+from ..core.errors import InputError
+from ..core.gradients import Gradients, image_axes, unit
 from .datasets import new_dataset, save_image, save_table
 
 DISCO_TABLE = ("DiSCo_gradients.bvals", "DiSCo_gradients_dipy.bvecs")

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from ..bids.files import write_text
-from ..bids.records import read_versioned
 from ..compare.statistics import stars
+from ..core.wording import number
+from ..records.store import read_versioned
 from ..report.figures import GREY, embed, model_colour, model_name, new_figure
-from ..report.page import number, render_page_source
+from ..report.page import render_page_source
 from .paper import published
 from .study import METHODS, Row
 from .tables import CONDITIONS, compare_methods, grouped, metrics, summarise

@@ -8,9 +8,9 @@ from typing import Any
 
 from .._version import __version__
 from ..bids.files import write_json, write_tsv
-from ..bids.records import FORMAT_VERSION, checksum, fingerprint, read_versioned
-from ..errors import InputError
-from ..executor import Job, Resources, run_jobs
+from ..core.errors import InputError
+from ..execution.executor import Job, Resources, run_jobs
+from ..records.store import FORMAT_VERSION, checksum, fingerprint, read_versioned
 from .study import Case, Row
 from .tables import CONDITIONS, TEST_COLUMNS, compare_methods, summarise
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..fod.estimation import choose_tissues, estimate_responses
+from ..core.gradients import Gradients
+from ..core.voxels import gather
 from ..fod.methods import Deconvolution, Fit
+from ..fod.responses.estimation import choose_tissues, estimate_responses
 from ..fod.settings import FodSettings
-from ..fod.voxels import gather
-from ..gradients import Gradients
-from ..preproc.denoise import denoise
+from ..preproc.denoise.mppca import denoise
 from .geometry import Geometry, read_geometry
 from .phantom import GM_DIFFUSIVITY, Phantom, add_noise, centred_grid, scheme, simulate, voxelise
 

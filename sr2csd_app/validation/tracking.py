@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from nibabel.affines import apply_affine
 
-from ..fod.basis import lmax_of, sh_basis
-from ..gradients import image_axes
+from ..core.gradients import image_axes
+from ..core.harmonics import lmax_of, sh_basis
 
 STEP_MM, MAX_DEGREES, SEEDS_PER_EDGE = 0.2, 20, 2
 

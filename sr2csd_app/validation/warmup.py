@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numba
 
-from .. import cli, jit
+from .. import cli
+from ..core import jit
 
 _COMMANDS = (
     ("msmt", "participant --methods sr2csd --session-label 1 --preproc denoise gibbs motion bias"),
@@ -34,7 +35,7 @@ def _run_both_levels(folder: Path) -> None:
 
 def _missed() -> list[str]:
     """The package's kernels that were neither called nor compiled into one that was."""
-    root = Path(jit.__file__).parent
+    root = Path(jit.__file__).parents[1]
     for path in root.rglob("*.py"):
         if "\n@kernel\n" in path.read_text(encoding="utf-8"):
             importlib.import_module(".".join(path.relative_to(root.parent).with_suffix("").parts))

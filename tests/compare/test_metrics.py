@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from sr2csd_app.compare import metrics
-from sr2csd_app.fod.basis import sh_basis
-from sr2csd_app.fod.sphere import hemisphere
+from sr2csd_app.core.harmonics import sh_basis
+from sr2csd_app.core.sphere import hemisphere
 
 
 def at(*degrees):

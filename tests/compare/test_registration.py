@@ -8,10 +8,10 @@ from sr2csd_app.compare.agreement import Scan, compare_scans, resample_fods
 from sr2csd_app.compare.halfway import Grid, Warp
 from sr2csd_app.compare.registration import register
 from sr2csd_app.compare.sampling import MaskedImage
-from sr2csd_app.errors import InputError
-from sr2csd_app.fod.basis import degrees, sh_basis
-from sr2csd_app.gradients import unit
-from sr2csd_app.threads import use_threads
+from sr2csd_app.core.errors import InputError
+from sr2csd_app.core.gradients import unit
+from sr2csd_app.core.harmonics import degrees, sh_basis
+from sr2csd_app.core.threads import use_threads
 from sr2csd_app.validation.geometry import default_geometry
 from sr2csd_app.validation.phantom import centred_grid, voxelise
 

@@ -10,8 +10,8 @@ from sr2csd_app.compare.halfway import Grid, Warp
 from sr2csd_app.compare.metrics import acc_without_l0
 from sr2csd_app.compare.reorientation import reorient
 from sr2csd_app.compare.sampling import MaskedImage, noise_preserving
-from sr2csd_app.fod.basis import degrees, sh_basis
-from sr2csd_app.gradients import unit
+from sr2csd_app.core.gradients import unit
+from sr2csd_app.core.harmonics import degrees, sh_basis
 
 TURN = Rotation.from_rotvec([20, -35, 50], degrees=True).as_matrix()
 

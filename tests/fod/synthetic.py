@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sr2csd_app.fod.response import Response
-from sr2csd_app.fod.sphere import hemisphere
-from sr2csd_app.gradients import Gradients, unit
+from sr2csd_app.core.gradients import Gradients, unit
+from sr2csd_app.core.response import Response
+from sr2csd_app.core.sphere import hemisphere
 
 
 def table(shells=(3000,), count=48):

@@ -6,10 +6,10 @@ from dipy.reconst.dti import TensorModel
 
 from benchmarks.scans import angles
 from sr2csd_app import InputError, Response
-from sr2csd_app.fod.basis import zonal_basis
-from sr2csd_app.fod.estimation import choose_tissues, estimate_responses
+from sr2csd_app.core.harmonics import zonal_basis
+from sr2csd_app.core.tensor import fit_tensor
+from sr2csd_app.fod.responses.estimation import choose_tissues, estimate_responses
 from sr2csd_app.fod.settings import ResponseSettings
-from sr2csd_app.fod.tensor import fit_tensor
 from tests.fod.synthetic import fibre, mixtures, random_axes, slabs, table, true_responses
 
 TISSUES = ("WM", "GM", "CSF")

@@ -5,11 +5,11 @@ import pytest
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
+from sr2csd_app.core.threads import use_threads
 from sr2csd_app.fod.model import Model
 from sr2csd_app.fod.settings import FodSettings
 from sr2csd_app.fod.solver import Problem, admm, interior
 from sr2csd_app.fod.solver.normal import NormalEquations
-from sr2csd_app.threads import use_threads
 from tests.fod.synthetic import mixtures, table, true_responses
 
 DEFAULT = FodSettings()

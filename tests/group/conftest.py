@@ -17,7 +17,7 @@ def short_subject_reports():
         (out / f"sub-{subject}.html").write_text(f"<h1>sub-{subject}</h1>")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sr2csd_app.report.subject.write_subject_report", write)
+        patch.setattr("sr2csd_app.report.subject.page.write_subject_report", write)
         yield
 
 

@@ -6,8 +6,8 @@ import pytest
 from sr2csd_app.bids.names import parse_entities
 from sr2csd_app.bids.responses import format_response, read_response
 from sr2csd_app.compare.agreement import METRICS
-from sr2csd_app.fod.response import Response
-from sr2csd_app.gradients import Gradients
+from sr2csd_app.core.gradients import Gradients
+from sr2csd_app.core.response import Response
 from sr2csd_app.group.analysis import Analysis
 from sr2csd_app.group.cohorts import form_cohorts, pooling_warnings, unpaired_runs
 from sr2csd_app.group.pairs import PairResult

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from sr2csd_app.compare.sampling import MaskedImage
 from sr2csd_app.compare.template import register_to_template
-from sr2csd_app.errors import InputError
+from sr2csd_app.core.errors import InputError
 from tests.datasets import QUICK, Scan, run_app, spiral
 
 NAME = "MNI152NLin2009cAsym"

@@ -7,11 +7,13 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.known_motion import Truth, acquire, make_phantom, pose
-from sr2csd_app.participant import preprocess as steps
-from sr2csd_app.preproc import dropout, motion, parts
+from sr2csd_app.preproc import parts
+from sr2csd_app.preproc import pipeline as steps
 from sr2csd_app.preproc.acquisition import Acquisition
 from sr2csd_app.preproc.checks import signal
 from sr2csd_app.preproc.checks.alignment import mutual_information
+from sr2csd_app.preproc.motion import dropout
+from sr2csd_app.preproc.motion import series as motion
 from sr2csd_app.preproc.settings import PreprocSettings
 from sr2csd_app.validation.phantom import scheme
 

@@ -3,10 +3,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sr2csd_app.errors import InputError
-from sr2csd_app.preproc.denoise import choose_patch, denoise
-from sr2csd_app.preproc.denoise_eigen import eigenvalues, leading_vectors, tridiagonalise
-from sr2csd_app.threads import use_threads
+from sr2csd_app.core.errors import InputError
+from sr2csd_app.core.threads import use_threads
+from sr2csd_app.preproc.denoise.eigen import eigenvalues, leading_vectors, tridiagonalise
+from sr2csd_app.preproc.denoise.mppca import choose_patch, denoise
 from sr2csd_app.validation.geometry import default_geometry
 from sr2csd_app.validation.phantom import add_noise, centred_grid, scheme, simulate, voxelise
 from tests.scans import filtered, restored, rms

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from sr2csd_app.errors import InputError
+from sr2csd_app.core.errors import InputError
 from sr2csd_app.preproc.gibbs import remove_ringing
 from tests.scans import filtered, load_scan, rms
 

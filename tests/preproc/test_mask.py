@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from sr2csd_app.errors import InputError
+from sr2csd_app.core.errors import InputError
 from sr2csd_app.preproc.mask import brain_mask
 from sr2csd_app.validation.geometry import default_geometry
 from sr2csd_app.validation.phantom import add_noise, centred_grid, scheme, simulate, voxelise

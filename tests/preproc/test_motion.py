@@ -4,13 +4,18 @@ import numpy as np
 import pytest
 
 from benchmarks.known_motion import Truth, acquire, make_phantom, pose
-from sr2csd_app.gradients import Gradients
+from sr2csd_app.core.gradients import Gradients
+from sr2csd_app.core.grid import Grid
+from sr2csd_app.core.threads import use_threads
 from sr2csd_app.preproc.acquisition import Acquisition
-from sr2csd_app.preproc.dropout import motion_and_dropouts
 from sr2csd_app.preproc.head import Head
-from sr2csd_app.preproc.motion import estimate_motion, framewise_displacement, pose_parameters, volume_groups
-from sr2csd_app.preproc.spline import Grid
-from sr2csd_app.threads import use_threads
+from sr2csd_app.preproc.motion.dropout import motion_and_dropouts
+from sr2csd_app.preproc.motion.series import (
+    estimate_motion,
+    framewise_displacement,
+    pose_parameters,
+    volume_groups,
+)
 from sr2csd_app.validation.phantom import scheme
 
 TWENTY = scheme((3000,), 20)

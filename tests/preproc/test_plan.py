@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from sr2csd_app.gradients import Gradients
-from sr2csd_app.participant import preprocess_plan
-from sr2csd_app.participant.preprocess_plan import plan_steps, unusable_values
-from sr2csd_app.preproc import denoise, gibbs
+from sr2csd_app.core.gradients import Gradients
+from sr2csd_app.preproc import gibbs
+from sr2csd_app.preproc import plan as preprocess_plan
 from sr2csd_app.preproc.acquisition import Protocol, are_opposed, opposed_pair
+from sr2csd_app.preproc.denoise import mppca as denoise
 from sr2csd_app.preproc.metadata import KEYS
+from sr2csd_app.preproc.plan import plan_steps, unusable_values
 from sr2csd_app.preproc.settings import STEPS, PreprocSettings
 
 

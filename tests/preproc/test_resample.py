@@ -4,8 +4,9 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from benchmarks.known_motion import pose
+from sr2csd_app.core.grid import Grid
+from sr2csd_app.core.spline import exact_spline, smooth_spline
 from sr2csd_app.preproc.resample import Placement, Warp
-from sr2csd_app.preproc.spline import Grid, exact_spline, smooth_spline
 
 OBLIQUE = pose((3, -8, 5), (10, -20, 30)) @ np.diag([-2.0, 2.5, 3.0, 1])
 

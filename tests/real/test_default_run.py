@@ -9,7 +9,7 @@ import pytest
 from nibabel.affines import apply_affine
 
 from benchmarks.real_heads import RealHead, shell_offset
-from sr2csd_app.bids.derivatives import list_runs
+from sr2csd_app.records.runs import list_runs
 from tests.datasets import run_app
 
 pytestmark = pytest.mark.real

@@ -5,11 +5,11 @@ import pytest
 from nibabel.affines import apply_affine
 
 from benchmarks.real_heads import RealHead
+from sr2csd_app.core.grid import Grid
 from sr2csd_app.preproc.acquisition import Acquisition
 from sr2csd_app.preproc.head import Head
 from sr2csd_app.preproc.mask import brain_mask
-from sr2csd_app.preproc.motion import estimate_motion
-from sr2csd_app.preproc.spline import Grid
+from sr2csd_app.preproc.motion.series import estimate_motion
 
 pytestmark = pytest.mark.real
 

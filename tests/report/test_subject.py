@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from sr2csd_app.bids.derivatives import list_runs
-from sr2csd_app.report import subject
+from sr2csd_app.records.runs import list_runs
 from sr2csd_app.report.methods import methods_markdown, methods_paragraphs
 from sr2csd_app.report.references import REFERENCES, cited
-from sr2csd_app.report.subject_glyphs import crossing_region
-from sr2csd_app.report.subject_slices import Views
+from sr2csd_app.report.subject import page as subject
+from sr2csd_app.report.subject.glyphs import crossing_region
+from sr2csd_app.report.subject.slices import Views
 from tests.datasets import FIBRES, QUICK, run_app, simulate
 from tests.scans import restored
 

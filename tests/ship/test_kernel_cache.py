@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from sr2csd_app import environment, jit
-from sr2csd_app.errors import InputError
+from sr2csd_app.core import environment, jit
+from sr2csd_app.core.errors import InputError
 
-INNER = "from sr2csd_app.jit import kernel\n\n@kernel\ndef inner(x):\n    return x * {factor}\n"
-OUTER = "from sr2csd_app.jit import kernel\n\n@kernel\ndef outer(x):\n    return inner(x) + OFFSET\n"
+INNER = "from sr2csd_app.core.jit import kernel\n\n@kernel\ndef inner(x):\n    return x * {factor}\n"
+OUTER = "from sr2csd_app.core.jit import kernel\n\n@kernel\ndef outer(x):\n    return inner(x) + OFFSET\n"
 
 
 @pytest.fixture

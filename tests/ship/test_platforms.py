@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from sr2csd_app import brainlife
-from sr2csd_app.parser import build_parser
+from sr2csd_app.cli.parser import build_parser
 from tests.datasets import QUICK, angular_error, fod, one, simulate
 from tests.ship.engines import ROOT, call
 

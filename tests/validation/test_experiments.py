@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_rel
 
-from sr2csd_app.errors import InputError
-from sr2csd_app.executor import Resources
+from sr2csd_app.core.errors import InputError
+from sr2csd_app.execution.executor import Resources
 from sr2csd_app.validation.cli import main
 from sr2csd_app.validation.detail import detail_kept, scene
 from sr2csd_app.validation.runner import run_experiment

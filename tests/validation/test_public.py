@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from dipy.data import fetcher
 
-from sr2csd_app.gradients import image_axes, unit
+from sr2csd_app.core.gradients import image_axes, unit
 from sr2csd_app.validation.cli import main
 from sr2csd_app.validation.connectivity import disco_files, tube_network
 from sr2csd_app.validation.geometry import Geometry, straight_bundle

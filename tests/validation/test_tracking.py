@@ -4,7 +4,7 @@ from dipy.tracking.utils import connectivity_matrix
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
-from sr2csd_app.gradients import unit
+from sr2csd_app.core.gradients import unit
 from sr2csd_app.validation import tracking
 from sr2csd_app.validation.connectivity import tube_network
 from sr2csd_app.validation.geometry import Geometry, straight_bundle, tangled_geometry

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ...threads import blocks, thread_map, use_threads
+from ...core.threads import blocks, thread_map, use_threads
 from .admm import Admm
 from .interior import InteriorPoint
 from .problem import Problem

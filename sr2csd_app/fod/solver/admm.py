@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...jit import kernel
+from ...core.jit import kernel
 from .problem import Problem
 
 TOLERANCE = 1e-4

@@ -5,7 +5,7 @@ Every iterate satisfies Cx > 0, and the number of steps hardly depends on the co
 
 import numpy as np
 
-from ...jit import kernel
+from ...core.jit import kernel
 from .normal import NormalEquations, as_columns
 from .problem import Problem
 

@@ -17,8 +17,8 @@ from numba import extending, types
 from numba.extending import models, overload, register_model
 from scipy.sparse import csr_array, vstack
 
-from ...jit import kernel
-from ..basis import coefficient_count, sh_basis
+from ...core.harmonics import coefficient_count, sh_basis
+from ...core.jit import kernel
 from .problem import Problem, constraint_directions
 
 LANES = 4

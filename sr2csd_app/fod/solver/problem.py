@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag, eigvalsh
 
-from ..basis import coefficient_count, sh_basis
-from ..sphere import hemisphere
+from ...core.harmonics import coefficient_count, sh_basis
+from ...core.sphere import hemisphere
 
 
 def constraint_directions(lmax: int) -> np.ndarray:

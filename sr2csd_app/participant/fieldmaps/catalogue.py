@@ -9,8 +9,8 @@ from typing import Any
 
 from ...bids.discovery import Dataset, FieldMapFile
 from ...bids.names import is_nifti, stem_of, suffix_of
-from ...errors import InputError
-from ..images import Image, read_images, texts_of
+from ...core.errors import InputError
+from ..inputs.images import Image, read_images, texts_of
 
 GRADIENT_ECHO_MAPS = ("phasediff", "phase1", "phase2", "fieldmap")
 """The suffixes of BIDS' other kinds of B0 field map."""

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ...bids.derivatives import FieldMapVerdict
 from ...bids.names import suffix_of
 from ...bids.series import Series
 from ...preproc.acquisition import are_parallel
-from ..images import Image, protocol_of
-from ..scheme import why_too_few
+from ...records.runs import FieldMapVerdict
+from ..inputs.images import Image, protocol_of
+from ..inputs.scheme import why_too_few
 from .catalogue import GRADIENT_ECHO_MAPS, Catalogue
 from .claims import Standing, declared_sources, session_of
 from .likeness import shims_differ, what_decides

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from ...bids.names import stem_of, suffix_of
 from ...bids.series import Series
-from ..images import Image, texts_of
+from ..inputs.images import Image, texts_of
 from .catalogue import Catalogue
 
 DIFFUSION_WORDS = re.compile(r"dwi|dti|dki|dsi|dmri|diff|hardi|noddi", re.IGNORECASE)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...bids.series import Series
 from ...preproc.metadata import as_number, as_numbers
-from ..images import protocol_of
-from ..scheme import why_too_few
+from ..inputs.images import protocol_of
+from ..inputs.scheme import why_too_few
 from .claims import DIFFUSION_WORDS
 
 _SAME_PLACE_MM = 0.01  # Headers of one prescription differ by rounding only.

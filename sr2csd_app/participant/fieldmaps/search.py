@@ -14,11 +14,11 @@ from collections.abc import Sequence
 
 from ...bids.names import suffix_of
 from ...bids.series import Series
-from ...errors import InputError
+from ...core.errors import InputError
 from ...preproc.acquisition import are_opposed, are_parallel, opposed_pair
-from ..images import Image, protocol_of, texts_of
-from ..preprocess_plan import MIN_SLICES
-from ..scheme import why_too_few
+from ...preproc.plan import MIN_SLICES
+from ..inputs.images import Image, protocol_of, texts_of
+from ..inputs.scheme import why_too_few
 from .catalogue import Catalogue
 from .claims import Standing, claim_of, wanted_identifiers
 from .likeness import likeness, shims_differ

@@ -10,11 +10,11 @@ from scipy import ndimage
 
 from ...bids.images import read_volumes
 from ...bids.series import Series
-from ...bids.tables import name_volumes
+from ...core.wording import name_volumes
 from ...preproc.acquisition import are_opposed
-from ...preproc.fieldmap_volumes import differ_in_polarity, like_reference, unweighted_volumes
-from ..images import protocol_of
-from ..scheme import why_too_few
+from ...preproc.fieldmaps.volumes import differ_in_polarity, like_reference, unweighted_volumes
+from ..inputs.images import protocol_of
+from ..inputs.scheme import why_too_few
 
 
 class Refused(Exception):

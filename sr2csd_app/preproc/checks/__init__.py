@@ -10,6 +10,8 @@ from dataclasses import dataclass
 class Measure:
     """A number that a good correction improves. A change by less than the share `tolerance` is no news."""
 
+    name: str
+    """Under which records and the group's table hold it."""
     title: str
     correction: str
     description: str
@@ -17,74 +19,11 @@ class Measure:
     tolerance: float
 
 
-MEASURES = {
-    "heldout_error": Measure(
-        "Held-out error",
-        "Denoising",
-        "RMS error, over the mean signal, with which the other volumes predict some raw ones that were held "
-        "out of denoising",
-        higher_is_better=False,
-        tolerance=0.02,
-    ),
-    "diffusivity_dips": Measure(
-        "Dips in diffusivity",
-        "Gibbs removal",
-        "How far the lowest apparent diffusivities lie below the median, as a share of it",
-        higher_is_better=False,
-        tolerance=0.05,
-    ),
-    "neighbour_correlation": Measure(
-        "Neighbour correlation",
-        "Alignment within a shell",
-        "Mean correlation of each volume's detail with that of the volume nearest in direction",
-        higher_is_better=True,
-        tolerance=0.02,
-    ),
-    "shell_information": Measure(
-        "Mutual information",
-        "Alignment between shells",
-        "Mutual information, in bits, of the detail of a shell's mean and that of the shell below or the b0",
-        higher_is_better=True,
-        tolerance=0.1,
-    ),
-    "slice_steps": Measure(
-        "Steps between slices",
-        "Slice replacement",
-        "Mean difference between adjacent slices, over the mean signal, in volumes with dropouts",
-        higher_is_better=False,
-        tolerance=0.0,
-    ),
-    "opposed_information": Measure(
-        "Mutual information",
-        "Distortion correction",
-        "Mutual information, in bits, of the detail of the two phase encodings, with weighted volumes in "
-        "place of the b0s that gave the field",
-        higher_is_better=True,
-        tolerance=0.05,
-    ),
-    "part_information": Measure(
-        "Mutual information",
-        "Alignment of parts",
-        "Mutual information, in bits, of the detail of a part's highest shell and that of the first part's",
-        higher_is_better=True,
-        tolerance=0.05,
-    ),
-    "wm_variation": Measure(
-        "Variation in white matter",
-        "Bias correction",
-        "Robust standard deviation of the logarithm of the b0 in the most anisotropic voxels",
-        higher_is_better=False,
-        tolerance=0.05,
-    ),
-}
-"""By the name under which records and the group's table hold them."""
-
-
 @dataclass(frozen=True)
 class Check:
-    """One of the `MEASURES` without and with a correction of `subject`, such as a shell or a part."""
+    """A `measure` without and with a correction of `subject`, such as a shell or a part."""
 
-    measure: str
+    measure: Measure
     before: float
     after: float
     subject: str = ""
@@ -93,7 +32,7 @@ class Check:
     def gain(self) -> float:
         """The improvement, as a share of the larger of the two values."""
         change = (self.after - self.before) / max(abs(self.before), abs(self.after), 1e-30)
-        return change if MEASURES[self.measure].higher_is_better else -change
+        return change if self.measure.higher_is_better else -change
 
     @property
     def helps(self) -> bool:
@@ -108,7 +47,7 @@ class Check:
     @property
     def warning(self) -> str | None:
         """What to tell the user, if the correction would have made the scan clearly worse."""
-        measure = MEASURES[self.measure]
+        measure = self.measure
         if self.gain >= -measure.tolerance:
             return None
         where = f" ({self.subject})" if self.subject else ""

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import rankdata
 
-from ...gradients import unit
-from ...threads import thread_map
+from ...core.gradients import unit
+from ...core.grid import Grid
+from ...core.spline import Spline, smooth_spline
+from ...core.threads import thread_map
 from ..head import Head
 from ..resample import Warp
-from ..spline import Grid, Spline, smooth_spline
-from . import Check
+from . import Check, Measure
 
 _POINTS = 20_000
 _MIN_POINTS = 200
@@ -24,6 +25,40 @@ _SEED = 1
 """Registration looks at the points of seed 0."""
 _BINS = 10
 """With 20,000 points, chance fills a histogram of 10 × 10 bins to under 0.005 bits."""
+
+NEIGHBOUR_CORRELATION = Measure(
+    "neighbour_correlation",
+    "Neighbour correlation",
+    "Alignment within a shell",
+    "Mean correlation of each volume's detail with that of the volume nearest in direction",
+    higher_is_better=True,
+    tolerance=0.02,
+)
+SHELL_INFORMATION = Measure(
+    "shell_information",
+    "Mutual information",
+    "Alignment between shells",
+    "Mutual information, in bits, of the detail of a shell's mean and that of the shell below or the b0",
+    higher_is_better=True,
+    tolerance=0.1,
+)
+OPPOSED_INFORMATION = Measure(
+    "opposed_information",
+    "Mutual information",
+    "Distortion correction",
+    "Mutual information, in bits, of the detail of the two phase encodings, with weighted volumes in "
+    "place of the b0s that gave the field",
+    higher_is_better=True,
+    tolerance=0.05,
+)
+PART_INFORMATION = Measure(
+    "part_information",
+    "Mutual information",
+    "Alignment of parts",
+    "Mutual information, in bits, of the detail of a part's highest shell and that of the first part's",
+    higher_is_better=True,
+    tolerance=0.05,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +75,8 @@ class Detail:
 
         On real scans, a band as narrow and fine as the default tells a shift of a third of a voxel.
         """
-        fine = smooth_spline(image, grid, blur * head.detail)
-        surroundings = smooth_spline(image, grid, (blur + 1) * head.detail)
+        fine = smooth_spline(image, grid, blur * head.finest_scale)
+        surroundings = smooth_spline(image, grid, (blur + 1) * head.finest_scale)
         return cls(fine, surroundings, 0.1 * float(np.abs(surroundings.coefficients).mean()) + 1e-30)
 
     def sample(self, points: np.ndarray) -> np.ndarray:
@@ -63,7 +98,7 @@ def check_shell(
 
     `directions` (n, 3) are zero for b0s.
     """
-    points = head.scatter(_POINTS // 2, head.detail, _SEED)[0]
+    points = head.scatter(_POINTS // 2, head.finest_scale, _SEED)[0]
     seen = details[0].sees(points)
     for warp in warps:
         seen &= details[0].sees(warp.locate(points))
@@ -78,7 +113,7 @@ def check_shell(
 
     before = thread_map(lambda detail: detail.sample(points), details)
     after = thread_map(lambda v: details[v].sample(warps[v].locate(points)), range(len(details)))
-    return Check("neighbour_correlation", correlation(before), correlation(after), subject)
+    return Check(NEIGHBOUR_CORRELATION, correlation(before), correlation(after), subject)
 
 
 def _nearest_in_direction(directions: np.ndarray) -> np.ndarray:
@@ -90,7 +125,7 @@ def _nearest_in_direction(directions: np.ndarray) -> np.ndarray:
 
 
 def check_pair(
-    measure: str,
+    measure: Measure,
     before: tuple[Detail, Detail],
     after: tuple[Detail, Detail],
     poses: tuple[np.ndarray, np.ndarray],

@@ -5,15 +5,15 @@ Denoising and Gibbs removal overwrite the scan, so they are tried on a sample of
 
 import numpy as np
 
-from ...gradients import Gradients
+from ...core.gradients import Gradients
 from ..acquisition import Acquisition
 from ..anisotropy import shell_moments
-from ..denoise import MIN_VOLUMES, choose_patch, denoise
+from ..denoise.mppca import MIN_VOLUMES, choose_patch, denoise
 from ..gibbs import remove_ringing
 from ..head import Head
 from ..mask import mean_volume
 from ..prediction import weights_from
-from . import Check
+from . import Check, Measure
 
 _MIN_VOXELS = 100
 _BLOCK = 24
@@ -27,6 +27,40 @@ _TRIAL_VOLUMES = 12
 """Enough for their mean to be nearly isotropic."""
 _LOWEST = 0.02
 """The share of the voxels that count as dips: about those that lie next to CSF."""
+
+HELDOUT_ERROR = Measure(
+    "heldout_error",
+    "Held-out error",
+    "Denoising",
+    "RMS error, over the mean signal, with which the other volumes predict some raw ones that were held "
+    "out of denoising",
+    higher_is_better=False,
+    tolerance=0.02,
+)
+DIFFUSIVITY_DIPS = Measure(
+    "diffusivity_dips",
+    "Dips in diffusivity",
+    "Gibbs removal",
+    "How far the lowest apparent diffusivities lie below the median, as a share of it",
+    higher_is_better=False,
+    tolerance=0.05,
+)
+SLICE_STEPS = Measure(
+    "slice_steps",
+    "Steps between slices",
+    "Slice replacement",
+    "Mean difference between adjacent slices, over the mean signal, in volumes with dropouts",
+    higher_is_better=False,
+    tolerance=0.0,
+)
+WM_VARIATION = Measure(
+    "wm_variation",
+    "Variation in white matter",
+    "Bias correction",
+    "Robust standard deviation of the logarithm of the b0 in the most anisotropic voxels",
+    higher_is_better=False,
+    tolerance=0.05,
+)
 
 
 def check_denoising(series: Acquisition, head: Head) -> Check | None:
@@ -54,7 +88,7 @@ def check_denoising(series: Acquisition, head: Head) -> Check | None:
         return float(np.sqrt(np.mean((signal @ weights.T - measured) ** 2)) / max(measured.mean(), 1e-30))
 
     after = error(denoised[inside][:, np.isin(others, known)])
-    return Check("heldout_error", error(raw[inside][:, known]), after)
+    return Check(HELDOUT_ERROR, error(raw[inside][:, known]), after)
 
 
 def _block(head: Head) -> tuple[slice, ...]:
@@ -88,7 +122,7 @@ def check_unringing(series: Acquisition, head: Head) -> Check | None:
         lowest = np.sort(attenuation)[: int(_LOWEST * len(attenuation))].mean(dtype=float)
         return float(1 - lowest / max(float(np.median(attenuation)), 1e-3))
 
-    return Check("diffusivity_dips", dips(raw), dips(remove_ringing(raw, axis)))
+    return Check(DIFFUSIVITY_DIPS, dips(raw), dips(remove_ringing(raw, axis)))
 
 
 def slice_steps(slices: np.ndarray, inside: np.ndarray) -> float:
@@ -113,4 +147,4 @@ def check_bias(dwi: np.ndarray, gradients: Gradients, head: Head, field: np.ndar
         logs = np.log(values[white])
         return float(1.4826 * np.median(np.abs(logs - np.median(logs))))
 
-    return Check("wm_variation", variation(b0[voxels]), variation(b0[voxels] / field[voxels]))
+    return Check(WM_VARIATION, variation(b0[voxels]), variation(b0[voxels] / field[voxels]))

@@ -1,0 +1,5 @@
+"""The `sr2csd-app` command."""
+
+from .app import main
+
+__all__ = ["main"]

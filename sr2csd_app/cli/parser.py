@@ -1,0 +1,285 @@
+"""The flags of `sr2csd-app`."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._version import __version__
+from ..settings.spelling import as_word, as_words
+
+SETTINGS_OF_FLAGS = {
+    "methods": "methods",
+    "tissue_model": "tissue_model",
+    "directions": "directions",
+    "normalise": "normalise",
+    "fix_gradients": "fix_gradients",
+    "preproc": "preproc.steps",
+    "prior": "fod.prior",
+    "solver": "fod.solver",
+    "strength": "fod.strength",
+    "rho": "fod.rho",
+    "lmax": "fod.lmax",
+    "super_lmax": "fod.super_lmax",
+    "k1": "fod.k1",
+    "k2": "fod.k2",
+    "tau": "fod.tau",
+    "template": "group.template",
+    "fa_threshold": "group.fa_threshold",
+}
+"""The setting that each flag overrides."""
+
+
+def _size(default_unit: str) -> Callable[[str], int]:
+    def size(text: str) -> int:
+        found = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) *(?:([KMGT])I?B?)?", text.strip().upper())
+        if not found or not float(found[1]):
+            raise argparse.ArgumentTypeError(f"{text!r} is no size; write it as 8G or 8000M")
+        return max(1, int(float(found[1]) * 1024 ** (1 + "KMGT".index(found[2] or default_unit))))
+
+    return size
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+class SomeOf(argparse.Action):
+    """Takes some of the `valid` words, in any case, with spaces or commas between them."""
+
+    def __init__(self, *, valid: Sequence[str], **options: Any) -> None:
+        super().__init__(nargs="+", **options)
+        self.valid = valid
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, flag: Any = None
+    ) -> None:
+        words = as_words(values)
+        for word in words or values:
+            if word not in self.valid:
+                raise argparse.ArgumentError(
+                    self, f"invalid choice: {word!r} (choose from {', '.join(self.valid)})"
+                )
+        setattr(namespace, self.dest, words)
+
+
+def _flag(group: Any, *names: str, **options: Any) -> None:
+    """Add a flag under its first name. Its other names, and all of them with underscores, work unlisted."""
+    action = group.add_argument(names[0], **options)
+    spellings = {form for name in names for form in (name, name[:2] + name[2:].replace("-", "_"))}
+    if others := sorted(spellings - {names[0]}):
+        group.add_argument(*others, **{**options, "dest": action.dest, "help": argparse.SUPPRESS})
+
+
+def _add_selection(group: Any) -> None:
+    labels: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
+    _flag(
+        group,
+        "--participant-label",
+        "--participant-labels",
+        **labels,
+        help="subjects, with or without sub- (default: all)",
+    )
+    _flag(
+        group,
+        "--session-label",
+        "--session-id",
+        **labels,
+        help="sessions, with or without ses- (default: all)",
+    )
+    _flag(
+        group,
+        "--bids-filter-file",
+        type=Path,
+        metavar="FILE",
+        help='JSON with pybids filters under "dwi" and "fmap"',
+    )
+    _flag(
+        group,
+        "--skip-bids-validation",
+        "--skip-bids-validator",
+        action="store_true",
+        help="do not check dataset_description.json and file names; images and tables are always checked",
+    )
+
+
+def _add_processing(group: Any) -> None:
+    _flag(
+        group, "--config", metavar="FILE|PRESET", help="settings as a YAML file or a preset: default, paper"
+    )
+    _flag(
+        group,
+        "--preproc",
+        action=SomeOf,
+        valid=["denoise", "gibbs", "motion", "sdc", "bias", "auto", "none"],
+        metavar="STEP",
+        help="some of denoise gibbs motion sdc bias, or none (default: auto, the steps that suit each scan)",
+    )
+    _flag(
+        group,
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="the voxels to fit, on the scan's grid (default: estimated)",
+    )
+    _flag(
+        group,
+        "--fix-gradients",
+        action="store_true",
+        default=None,
+        help="apply the flip or swap of the gradient table's axes that the check is sure of, and record it",
+    )
+    _flag(group, "--directions", type=int, metavar="N", help="keep N evenly spread directions per shell")
+    _flag(
+        group,
+        "--methods",
+        action=SomeOf,
+        valid=["csd", "supercsd", "sr2csd"],
+        metavar="METHOD",
+        help="some of csd supercsd sr2csd (default: all)",
+    )
+    _flag(
+        group,
+        "--tissue-model",
+        type=as_word,
+        choices=["auto", "ssst", "msmt"],
+        help="ssst fits WM to the highest shell, msmt also fits GM and CSF "
+        "(default: auto, which is msmt with two or more weighted shells)",
+    )
+    _flag(
+        group,
+        "--response",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="MRtrix3 response files: WM, WM CSF, or WM GM CSF (default: estimated)",
+    )
+    _flag(
+        group,
+        "--normalise",
+        "--normalize",
+        action="store_true",
+        default=None,
+        help="normalise the intensity of multi-tissue fits, as mtnormalise does",
+    )
+    _flag(
+        group,
+        "--prior",
+        type=as_word,
+        choices=["tv", "fibre"],
+        help="the spatial prior of SR2-CSD (default: tv, the paper's)",
+    )
+    _flag(
+        group,
+        "--solver",
+        type=as_word,
+        choices=["fast", "osqp"],
+        help="the solver of the quadratic programs (default: fast)",
+    )
+
+
+def _add_weights(group: Any) -> None:
+    _flag(group, "--lmax", type=int, metavar="L", help="degree of CSD (default: 8)")
+    _flag(group, "--super-lmax", type=int, metavar="L", help="degree of Super-CSD and SR2-CSD (default: 12)")
+    _flag(
+        group,
+        "--strength",
+        "--K",
+        "-K",
+        metavar="K",
+        help="strength of the prior, the paper's K (default: auto, calibrated on each scan)",
+    )
+    _flag(group, "--rho", type=float, metavar="X", help="weight of the prior in SR2-CSD (default: 1)")
+    _flag(group, "--k1", type=float, metavar="X", help="weight of the penalty on negative lobes (default: 1)")
+    _flag(group, "--k2", type=float, metavar="X", help="weight of the penalty on the norm (default: 1)")
+    _flag(
+        group,
+        "--tau",
+        type=float,
+        metavar="X",
+        help="share of the mean amplitude under which lobes are penalised (default: 0)",
+    )
+
+
+def _add_group_level(group: Any) -> None:
+    _flag(
+        group,
+        "--template",
+        metavar="NAME",
+        help="TemplateFlow space for group maps, such as MNI152NLin2009cAsym",
+    )
+    _flag(
+        group,
+        "--fa-threshold",
+        type=float,
+        metavar="FA",
+        help="scans are compared where FA exceeds this (default: 0.3)",
+    )
+
+
+def _add_resources(group: Any) -> None:
+    _flag(
+        group,
+        "--nprocs",
+        "--n-cpus",
+        "--ncpus",
+        "--n-procs",
+        "--nthreads",
+        "--n-threads",
+        type=_positive,
+        metavar="N",
+        help="threads in all, or per job with --scheduler (default: all that are granted)",
+    )
+    _flag(
+        group,
+        "--mem",
+        "--mem-mb",
+        type=_size("M"),
+        metavar="SIZE",
+        help="memory in all, such as 8G; a bare number is megabytes (default: all that is granted)",
+    )
+    group.add_argument("--mem-gb", "--mem_gb", dest="mem", type=_size("G"), help=argparse.SUPPRESS)
+    _flag(
+        group,
+        "--scheduler",
+        metavar="ADDRESS",
+        help="spread runs and pairs over the Dask cluster at this address",
+    )
+    group.add_argument(
+        "-w",
+        "--work-dir",
+        type=Path,
+        metavar="DIR",
+        help="where caches go if their usual places are read-only",
+    )
+    group.add_argument("--work_dir", type=Path, help=argparse.SUPPRESS)
+    _flag(group, "--dry-run", action="store_true", help="check the input, print the plan, and write nothing")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The command line. Flags that are not given are None, so that they leave the settings alone."""
+    parser = argparse.ArgumentParser(
+        prog="sr2csd-app",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+        description="Fibre orientation distributions (CSD, Super-CSD and SR2-CSD) from a BIDS dataset.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "bids_dir", type=Path, metavar="BIDS_DIR", help="a raw BIDS dataset, or QSIPrep's output"
+    )
+    parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the derivatives go")
+    parser.add_argument(
+        "analysis_level",
+        choices=["participant", "group"],
+        help="participant fits each scan; group compares and summarises the results",
+    )
+    parser.add_argument("-v", "--version", action="version", version=f"%(prog)s {__version__}")
+    _add_selection(parser.add_argument_group("selection"))
+    _add_processing(parser.add_argument_group("participant level"))
+    _add_weights(parser.add_argument_group("the method's parameters"))
+    _add_group_level(parser.add_argument_group("group level"))
+    _add_resources(parser.add_argument_group("resources"))
+    return parser

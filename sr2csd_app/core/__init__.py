@@ -1,0 +1,1 @@
+"""What all the other packages build on: gradients, harmonics, grids, threads, compilation and errors."""

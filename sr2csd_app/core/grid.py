@@ -1,0 +1,46 @@
+"""The voxels of an image, and points in scanner space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Voxel centres: `affine` takes their indices to scanner space, in mm."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """In mm along each axis."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def indices(self, points: np.ndarray) -> np.ndarray:
+        """The fractional indices (..., 3) of points in scanner space."""
+        return move(np.linalg.inv(self.affine), points)
+
+    def points(self) -> np.ndarray:
+        """The scanner coordinates (x, y, z, 3) of every voxel."""
+        return move(self.affine, np.moveaxis(np.indices(self.shape), 0, -1))
+
+    def depth(self, points: np.ndarray) -> np.ndarray:
+        """How far points lie within the outermost voxel centres, in mm; negative outside."""
+        half = (np.array(self.shape) - 1) / 2
+        x, y, z = np.moveaxis((half - np.abs(self.indices(points) - half)) * self.spacing, -1, 0)
+        return np.minimum(np.minimum(x, y), z)
+
+    def reaches(self, points: np.ndarray) -> np.ndarray:
+        """Whether points are in the field of view, which ends half a voxel beyond the outermost centres."""
+        return self.depth(points) > -0.51 * self.spacing.max()
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether both have the same voxels."""
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
+
+
+def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """`points` (..., 3) under an affine `matrix` (4, 4)."""
+    # With each coordinate contiguous, this and all that follows runs in long loops.
+    return (matrix[:3, :3] @ points.reshape(-1, 3).T + matrix[:3, 3:]).T.reshape(points.shape)

@@ -1,0 +1,1 @@
+"""The spatial priors of SR²-CSD."""

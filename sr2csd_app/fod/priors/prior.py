@@ -1,0 +1,64 @@
+"""What every spatial prior of Eq. 8 takes and gives."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...core.gradients import Gradients
+from ...core.harmonics import coefficient_count, sh_basis
+from ...core.response import Response
+from ...core.threads import blocks, thread_map
+from ..model import Model
+from ..settings import FodSettings
+from ..solver.problem import constraint_directions
+
+
+@dataclass(frozen=True, eq=False)
+class PriorInputs:
+    """A scan and its Super-CSD fit. Rows are the voxels of `mask`, in the order of `image[mask]`."""
+
+    coefficients: np.ndarray
+    """(V, p): the WM coefficients up to `model.lmax`, then a column per isotropic tissue."""
+    signal: np.ndarray
+    raw: np.ndarray | None
+    """The signal before denoising, where it was kept."""
+    mask: np.ndarray
+    affine: np.ndarray
+    gradients: Gradients
+    responses: list[Response]
+    model: Model
+    settings: FodSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The self-supervised loss at each strength that was tried, and the strength that was chosen."""
+
+    strengths: list[float]
+    losses: list[float]
+    chosen: float
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """f₀ (V, p), the strength that made it, and what else belongs in a sidecar."""
+
+    coefficients: np.ndarray
+    strength: float
+    calibration: Calibration | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+
+def clip_negative(coefficients: np.ndarray, lmax: int) -> None:
+    """The paper's projection, in place: set negative amplitudes to zero and fit the coefficients again."""
+    size = coefficient_count(lmax)
+    basis = sh_basis(constraint_directions(lmax), lmax)
+    to_amplitudes, to_coefficients = basis.T.astype(np.float32), np.linalg.pinv(basis).T.astype(np.float32)
+
+    def project(block: slice) -> None:
+        rows = coefficients[block]
+        rows[:, :size] = np.maximum(rows[:, :size] @ to_amplitudes, 0) @ to_coefficients
+        rows[:, size:] = np.maximum(rows[:, size:], 0)
+
+    thread_map(project, blocks(len(coefficients), 1024))

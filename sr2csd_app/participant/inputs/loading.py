@@ -1,0 +1,74 @@
+"""Reading a series' voxels, and dealing with those that hold no measurement."""
+
+import numpy as np
+from scipy import ndimage
+
+from ...bids.images import read_volumes
+from ...bids.series import Series
+from ...core.errors import InputError
+from ...core.wording import name_volumes
+from ...preproc.acquisition import Acquisition
+
+_NEGATIVE_SHARE = 0.1
+"""Interpolation and denoising leave small negative values. Beyond this share of the b0 they are damage."""
+
+
+def _bad_voxels(dwi: np.ndarray, series: Series) -> np.ndarray:
+    """Voxels that are NaN, infinite or clearly negative in any volume. An empty volume is refused."""
+    low, high, b0 = dwi[..., 0].copy("F"), dwi[..., 0].copy("F"), np.zeros_like(dwi[..., 0])
+    b0s, empty = series.gradients.b0s, []
+    with np.errstate(invalid="ignore", over="ignore"):
+        for index, volume in enumerate(np.moveaxis(dwi, 3, 0)):
+            np.minimum(low, volume, out=low)
+            np.maximum(high, volume, out=high)
+            b0 += volume / b0s.sum() if b0s[index] else 0
+            if not ((volume > 0) & (volume < np.inf)).any():
+                empty.append(series.table.volumes[index])
+        if empty:
+            where = "the image" if len(empty) == len(b0s) else name_volumes(empty)
+            raise InputError(f"{series.header.path}: there is no signal in {where}, only zeros or bad values")
+    finite, level = np.isfinite(low) & np.isfinite(high), b0 if b0s.any() else high
+    usable = level[finite & (level > 0)].astype(float)
+    if not usable.size:
+        raise InputError(f"{series.header.path}: no voxel is free of NaN, infinite and negative values")
+    tissue = np.median(usable[usable >= 0.99 * usable.mean()])
+    return (
+        ~finite | (high < 0) | (level < -0.01 * tissue) | (low < -_NEGATIVE_SHARE * np.maximum(level, tissue))
+    )
+
+
+def _patch(dwi: np.ndarray, bad: np.ndarray) -> None:
+    """Give lone bad voxels their neighbours' mean, so that no correction spreads a hole; zero the rest."""
+    good_share = ndimage.uniform_filter((~bad).astype(np.float32), 3, mode="nearest")
+    scattered = np.argwhere(bad & (good_share > 0.5))
+    offsets = np.argwhere(np.ones((3, 3, 3))) - 1
+    around = np.ravel_multi_index(tuple((scattered[:, None] + offsets).T), bad.shape, "clip", "F")
+    good = (~bad).ravel("F")[around].sum(0)
+    for volume in np.moveaxis(dwi, 3, 0):
+        volume[bad] = 0
+        volume[tuple(scattered.T)] = volume.ravel("F")[around].sum(0) / good
+
+
+def load(series: Series) -> tuple[Acquisition, np.ndarray]:
+    """The series with finite voxels, and a mask of those that were not usable."""
+    return as_acquisition(series, read_volumes(series.header, series.table.volumes))
+
+
+def as_acquisition(series: Series, dwi: np.ndarray) -> tuple[Acquisition, np.ndarray]:
+    """As `load`, for voxels `dwi` that are read already. They are changed in place."""
+    header = series.header
+    bad = _bad_voxels(dwi, series)
+    if bad.any():
+        _patch(dwi, bad)
+    return Acquisition(dwi, header.affine, series.gradients, series.acquisition, header.path.name), bad
+
+
+def on_first_grid(parts: list[Series], marks: list[np.ndarray]) -> np.ndarray:
+    """The voxels of the first part's grid that are marked in any part."""
+    first, union = parts[0].header, marks[0].copy()
+    for part, marked in zip(parts[1:], marks[1:], strict=True):
+        change = np.linalg.solve(part.header.affine, first.affine)
+        union |= ndimage.affine_transform(
+            marked, change, output_shape=union.shape, order=0, mode="grid-constant"
+        )
+    return union

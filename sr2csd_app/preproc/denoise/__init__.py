@@ -1,0 +1,1 @@
+"""Denoising by Marchenko–Pastur PCA."""

@@ -1,0 +1,1 @@
+"""Head motion, eddy currents and dropped-out slices."""

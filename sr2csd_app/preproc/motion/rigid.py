@@ -1,0 +1,222 @@
+"""Rigid registration of two images of one head that may differ in contrast, as a b0 and a shell's mean do.
+
+The images are compared in small cubes, by their correlation r there. The cost is the mean of log(1 − r²),
+a local mutual information (after Hermosillo, Chefd'Hotel and Faugeras, 2002), which does not care whether
+a structure is bright in both images or in one only. Two things would still pull it off the truth:
+
+- A receive coil's shading is alike in both images wherever the head lies, and in uniform tissue it is all
+  that a cube shows. So each cube loses its mean and its linear trend first.
+- The CSF around the brain is bright without diffusion weighting and dark with it, so the two outlines differ
+  by millimetres. Opposite sides make up for each other only while both are in view. So the outline serves to
+  find large movements, and the result comes from the sulci and ventricles inside it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ...core.grid import Grid, move
+from ...core.spline import Spline, smooth_spline
+from ..head import Head, rigid_slopes
+
+_OFFSETS = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+"""The points of a cube, in steps from its centre."""
+_TRENDS = np.linalg.qr(np.column_stack([np.ones(len(_OFFSETS)), _OFFSETS]))[0]
+_DETREND = np.eye(len(_OFFSETS)) - _TRENDS @ _TRENDS.T
+
+_SEARCH_CUBES = 600
+"""Enough to find the right minimum."""
+_FINAL_CUBES = 4000
+"""About as many as fit side by side in the interior of an adult brain."""
+_MIN_CUBES = 10
+_EVALUATIONS = 25
+_HOP = 1.5
+"""In units of `Head.finest_scale`: the width of a minimum, so another search pays from there."""
+_FLOOR = 0.1
+"""This share of the median cube's variance is added to each, since a flat cube's r is a matter of chance."""
+_RELATED = 1.5
+"""Images count as related if they match this much better than by chance."""
+_SUPPORT_EACH = 1.5
+"""Standard errors by which one parameter must lower the cost."""
+_SUPPORT_ALL = 3.5
+"""The same for all six. It is high because the cubes overlap, and the six were chosen to lower the cost."""
+
+
+def register_rigid(
+    fixed: np.ndarray,
+    fixed_grid: Grid,
+    moving: np.ndarray,
+    moving_grid: Grid,
+    head: Head,
+    start: np.ndarray | None = None,
+    *,
+    near: bool = False,
+) -> np.ndarray:
+    """The matrix (4, 4) from points of `fixed`, where `head` lies, to the same points in `moving`.
+
+    It is `start` if the images support no other. If that is known to be `near`, no far one is searched for.
+    """
+    pair = _Pair(fixed, fixed_grid, moving, moving_grid, head, np.eye(4) if start is None else start)
+    guesses = [np.zeros(6)]
+    if not near:
+        guesses += _far_guesses(pair)
+    return pair.pose(_refine(pair, guesses))
+
+
+@dataclass(frozen=True, eq=False)
+class _Pair:
+    """Two images. Their six parameters are a shift and a turn, in mm at the head's radius, before `start`."""
+
+    fixed: np.ndarray
+    fixed_grid: Grid
+    moving: np.ndarray
+    moving_grid: Grid
+    head: Head
+    start: np.ndarray
+
+    def pose(self, parameters: np.ndarray) -> np.ndarray:
+        return self.start @ self.head.pose(parameters[:3], parameters[3:] / self.head.radius)
+
+    def splines(self, blur: float) -> tuple[Spline, Spline]:
+        """Both images, with detail down to `blur` times the head's finest."""
+        scale = blur * self.head.finest_scale
+        fixed = smooth_spline(self.fixed, self.fixed_grid, scale)
+        return fixed, smooth_spline(self.moving, self.moving_grid, scale)
+
+    def cubes(self, region: Head, size: float, count: int) -> np.ndarray:
+        """The points (cubes, 27, 3) of cubes in `region`, `size` times the finest detail apart."""
+        thinnest = ((np.array(self.fixed_grid.shape) - 1) * self.fixed_grid.spacing).min()
+        step = min(size * self.head.finest_scale, thinnest / 6)
+        points = region.scatter(count, 0)[0][:, None] + step * _OFFSETS
+        return points[(self.fixed_grid.depth(points) > 0).all(1)]
+
+    def in_view(self, points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Whether each cube lies wholly in the moving image."""
+        return self.moving_grid.depth(move(self.pose(parameters), points)).min(1) > 0
+
+
+def _far_guesses(pair: _Pair) -> list[np.ndarray]:
+    """Poses from blurred images: by the whole head with its outline, and by its interior."""
+
+    def search(region: Head, blur: float, guess: np.ndarray) -> np.ndarray:
+        points = pair.cubes(region, blur, _SEARCH_CUBES // 2)
+        match = _Match.of(pair, pair.splines(blur), points, guess)
+        return match.improve(guess) if match else guess
+
+    head = pair.head
+    by_outline = search(head, 2, search(head, 4, np.zeros(6)))
+    by_interior = search(head.interior, 2, np.zeros(6))
+    # A blurred head is nearly a ball, and may have turned anywhere.
+    unturned = by_outline * [1, 1, 1, 0, 0, 0]
+    # Where the field of view cuts the head short, the outline is off by about the depth of the CSF.
+    shortest = np.linalg.eigh(head.spread)[1][:, 0]
+    across = np.append(_HOP * head.finest_scale * shortest, np.zeros(3))
+    return [by_interior, by_outline, unturned, by_outline + across, by_outline - across]
+
+
+def _refine(pair: _Pair, guesses: list[np.ndarray]) -> np.ndarray:
+    """The best pose near any of `guesses`, by the head's interior."""
+    splines = pair.splines(1)
+    points = pair.cubes(pair.head.interior, 1, _SEARCH_CUBES)
+
+    def cost(parameters: np.ndarray) -> float:
+        match = _Match.of(pair, splines, points, parameters)
+        # A pose that leaves few cubes in view can fit them well by chance.
+        counted = max(pair.in_view(points, parameters).sum(), len(points) / 2)
+        return match.costs(parameters)[0].sum() / counted if match else 0.0
+
+    def best_near(guesses: list[np.ndarray]) -> np.ndarray:
+        matches = [(_Match.of(pair, splines, points, guess), guess) for guess in guesses]
+        found = [match.improve(guess) for match, guess in matches if match]
+        return min(found, key=cost, default=np.zeros(6))
+
+    best = best_near(guesses)
+    if len(guesses) > 1 and np.linalg.norm(best) > _HOP * pair.head.finest_scale:
+        # So far from the start, a sulcus may have been matched with its neighbour.
+        hops = _HOP * pair.head.finest_scale * np.eye(6)[:3]
+        best = best_near([best, *(best + hops), *(best - hops)])
+    match = _Match.of(pair, pair.splines(0.5), pair.cubes(pair.head.interior, 1, _FINAL_CUBES), best)
+    return match.supported(match.improve(best, 1e-7)) if match else np.zeros(6)
+
+
+class _Match:
+    """The cost of a pair's parameters, on one set of cubes."""
+
+    @classmethod
+    def of(
+        cls, pair: _Pair, splines: tuple[Spline, Spline], points: np.ndarray, guess: np.ndarray
+    ) -> "_Match | None":
+        """The match on those cubes that both images hold under `guess`, if there are enough."""
+        points = points[pair.in_view(points, guess)]
+        return cls(pair, splines, points, guess) if len(points) >= _MIN_CUBES else None
+
+    def __init__(
+        self, pair: _Pair, splines: tuple[Spline, Spline], points: np.ndarray, guess: np.ndarray
+    ) -> None:
+        self.pair = pair
+        self.moving = splines[1]
+        self.points = np.asfortranarray(points.reshape(-1, 3))
+        values = splines[0].sample(self.points)[0].reshape(len(points), -1).astype(float)
+        detail = values @ _DETREND
+        self.template = detail / np.sqrt(_energy(detail) + _floor(values))
+        self.floor = _floor(self._sample(guess)[0])
+
+    def _sample(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The moving image's values (cubes, 27), and their slopes (cubes × 27, 6)."""
+        head, start = self.pair.head, self.pair.start
+        moved = move(head.pose(parameters[:3], parameters[3:] / head.radius), self.points)
+        values, gradients = self.moving.sample(move(start, moved))
+        offsets = (moved - head.centre - parameters[:3]) / head.radius
+        slopes = rigid_slopes(offsets, (start[:3, :3].T @ gradients.T).T)
+        return values.reshape(len(self.template), -1).astype(float), slopes
+
+    def costs(
+        self, parameters: np.ndarray, template: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The cost of each cube against the fixed image, or a `template`, and the slope of their mean."""
+        template = self.template if template is None else template
+        values, slopes = self._sample(parameters)
+        detail = values @ _DETREND
+        norm = np.sqrt(_energy(detail) + self.floor)
+        correlation = np.sum(template * detail, axis=1, keepdims=True) / norm
+        unexplained = 1 - correlation**2
+        by_value = (template - correlation * detail / norm) * (-2 * correlation / (unexplained * norm))
+        return np.log(unexplained).ravel(), by_value.ravel() @ slopes / len(values)
+
+    def improve(self, parameters: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
+        """The nearest minimum, once a step lowers the cost by less than `tolerance`."""
+        unit = self.moving.grid.spacing.mean() / 2  # The optimiser's first step has length 1.
+
+        def cost(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            costs, slope = self.costs(scaled * unit)
+            return costs.mean(), slope * unit
+
+        options = {"maxfun": _EVALUATIONS, "ftol": tolerance}
+        return unit * minimize(cost, parameters / unit, jac=True, method="L-BFGS-B", options=options).x
+
+    def supported(self, parameters: np.ndarray) -> np.ndarray:
+        """`parameters` without those that match no better than chance, as the turn of a plain ball does."""
+        best = self.costs(parameters)[0]
+        seen = self.pair.in_view(self.points.reshape(len(best), -1, 3), parameters)
+        # Chance is how well each cube matches one from the other side of the head.
+        chance = self.costs(parameters, np.roll(self.template, len(best) // 2, axis=0))[0]
+        if seen.sum() < _MIN_CUBES or best.mean() > _RELATED * chance.mean():
+            return np.zeros(6)
+        without = [*(1 - np.eye(6)), np.zeros(6)]
+        losses = np.array([self.costs(parameters * kept)[0] - best for kept in without])[:, seen]
+        errors = losses.std(1) / np.sqrt(seen.sum())
+        clear = losses.mean(1) > errors * np.append(np.full(6, _SUPPORT_EACH), _SUPPORT_ALL)
+        return parameters * clear[:6] * clear[6]
+
+
+def _energy(detail: np.ndarray) -> np.ndarray:
+    return np.sum(detail**2, axis=1, keepdims=True)
+
+
+def _floor(values: np.ndarray) -> np.ndarray:
+    """The energy (cubes, 1) under which a cube is flat. It follows the shading, but not into the air."""
+    level = np.abs(values).mean(1, keepdims=True)
+    level = np.maximum(level, 0.1 * np.median(level) + 1e-30)
+    contrast = _energy(values @ _DETREND) / level**2
+    return (_FLOOR * np.median(contrast) + 1e-3 * contrast.mean() + 1e-12) * level**2

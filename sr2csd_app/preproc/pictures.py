@@ -1,0 +1,55 @@
+"""Single slices that show the report what a step did."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.orientations import apply_orientation, io_orientation
+
+from ..core.gradients import Gradients
+from ..core.grid import Grid
+from .prediction import prediction_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The slice `index` along an image `axis` of `grid`."""
+
+    grid: Grid
+    axis: int
+    index: int
+
+    @classmethod
+    def through(cls, weights: np.ndarray, grid: Grid, axis: int) -> "Plane":
+        """The slice that holds the largest sum of `weights` (x, y, z)."""
+        return cls(grid, axis, int(np.moveaxis(weights, axis, 0).sum((1, 2)).argmax()))
+
+    def cut(self, image: np.ndarray) -> np.ndarray:
+        """A view of the slice in a 3-D or 4-D image, which keeps all axes."""
+        return image[(slice(None),) * self.axis + (slice(self.index, self.index + 1),)]
+
+    def picture(self, volume: np.ndarray) -> np.ndarray:
+        """The slice of `volume`, for `imshow`: front or top upwards, with square pixels."""
+        return self._upright(self.cut(volume))
+
+    def misfit(self, dwi: np.ndarray, gradients: Gradients) -> np.ndarray:
+        """A picture of how far the volumes of the largest shell are from their predictions (RMS)."""
+        volumes = max(
+            gradients.shells, key=lambda shell: len(shell.volumes), default=gradients.b0_shell
+        ).volumes
+        signal = self.cut(dwi)[..., volumes]
+        predicted = (
+            signal @ prediction_weights(gradients.directions[volumes]).T if len(volumes) > 1 else signal
+        )
+        return self._upright(np.sqrt(np.mean((signal - predicted) ** 2, axis=-1)))
+
+    def _upright(self, slab: np.ndarray) -> np.ndarray:
+        orientation = io_orientation(self.grid.affine)
+        across = int(orientation[self.axis, 0])
+        image = np.rot90(apply_orientation(slab, orientation).squeeze(across))
+        sizes = np.delete(self.grid.spacing[np.argsort(orientation[:, 0])], across)[::-1]
+        counts = np.rint(image.shape * sizes / sizes.min()).astype(int)
+        picks = (
+            ((np.arange(new) + 0.5) * old / new).astype(int)
+            for new, old in zip(counts, image.shape, strict=True)
+        )
+        return image[np.ix_(*picks)].astype(np.float32)

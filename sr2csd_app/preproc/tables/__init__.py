@@ -1,0 +1,1 @@
+"""The gradient table, held against the image."""

@@ -1,0 +1,187 @@
+"""The group report: reproducibility, quality control and links to the subjects' reports."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from ...compare.statistics import MIN_FOR_OUTLIERS, describe, stars
+from ...core.wording import number
+from ...group.analysis import Analysis
+from ...group.checks import measured, outcomes
+from ...group.cohorts import Cohort
+from ...group.pairs import map_role, read_maps
+from ...group.quality import Measure, outlying_columns
+from ...group.study import Study
+from ...group.tables import pairing_rows
+from ...preproc.checks import MEASURES
+from ..figures import model_name
+from ..page import render_page
+from . import plots
+from .plots import METRIC_NAMES
+
+_MAPPED = ("mse", "acc")
+_TISSUE_MODELS = {"ssst": "Single-tissue fits", "msmt": "Multi-tissue fits"}
+
+
+def _title(cohort: Cohort) -> str:
+    tissue_model, variant, entities = cohort.kind
+    shells = ", ".join(f"{shell.b:.0f}" for shell in cohort.runs[0].gradients.shells)
+    kept = variant and f"{variant.removeprefix('dirs')} directions a shell"
+    return ", ".join(
+        filter(None, [f"{_TISSUE_MODELS[tissue_model]} of scans at b = {shells}", kept, entities])
+    )
+
+
+def _interval(value: float, interval: tuple[float, float] | None) -> str:
+    return number(value) + (f" [{number(interval[0])}, {number(interval[1])}]" if interval else "")
+
+
+def _p(p: float) -> str:
+    return "< 0.0001" if p < 1e-4 else number(p, 2)
+
+
+def _summary(analysis: Analysis) -> list[list[Any]]:
+    columns = [[describe(sample) for sample in analysis.values(metric).T] for metric in METRIC_NAMES]
+    return [
+        [
+            model_name(model),
+            *(number(s.mean) + (f" ± {number(s.sd, 2)}" if s.sd is not None else "") for s in row),
+        ]
+        for model, *row in zip(analysis.models, *columns, strict=True)
+    ]
+
+
+def _tests(analysis: Analysis) -> dict[str, Any]:
+    names, anovas, paired = list(map(model_name, analysis.models)), [], []
+    untested: dict[str, list[str]] = {}
+    for metric, tests in analysis.tests.items():
+        name = METRIC_NAMES[metric]
+        if tests.reason:
+            untested.setdefault(tests.reason, []).append(name)
+        if a := tests.anova:
+            degrees = f"{a.df[0]}, {a.df[1]}"
+            anovas.append([name, a.f, degrees, _p(a.p), a.epsilon, _p(a.p_corrected), a.partial_eta_squared])
+        for t in tests.paired:
+            difference, effect = (
+                _interval(t.difference.mean, t.difference.interval),
+                _interval(t.dz, t.dz_interval),
+            )
+            verdict = f"{_p(t.p_bonferroni)} {stars(t.p_bonferroni)}"
+            paired.append(
+                [name, f"{names[t.first]} − {names[t.second]}", difference, t.t, t.df, verdict, effect]
+            )
+    return {"anovas": anovas, "paired": paired, "untested": untested}
+
+
+def _subjects(analysis: Analysis) -> list[dict[str, Any]]:
+    values = np.stack([analysis.values(metric) for metric in METRIC_NAMES], axis=-1)
+    return [
+        {"label": subject, "pairs": len(results), "scores": scores.tolist()}
+        for (subject, results), scores in zip(analysis.subjects.items(), values, strict=True)
+    ]
+
+
+def _registration(analysis: Analysis) -> list[list[Any]]:
+    rows = []
+    for result in analysis.results:
+        evidence = result.record.data["registration"]
+        figures = [evidence[key] for key in ("rotation", "translation", "deformation")]
+        name = result.pair.name + " (in the slab's plane)" * evidence["in_plane"]
+        rows.append(
+            [name, *figures, evidence["overlap"], evidence["correlation"], result.record.data["voxels"]]
+        )
+    return rows
+
+
+def _maps(analysis: Analysis, study: Study) -> list[tuple[str, str]]:
+    """The pair of median agreement, and the means in the template."""
+    models = analysis.models
+    results = [result for results in analysis.subjects.values() for result in results]
+    typical = sorted(results, key=lambda result: result.scores[models[-1]]["acc"])[len(results) // 2]
+    maps = {metric: typical.read(*(map_role(model, metric) for model in models)) for metric in _MAPPED}
+    which = ", the pair of median agreement," if len(results) > 2 else ""
+    caption = f"MSE and ACC of {typical.pair.name}{which} in the halfway space, over FA. Yellow is better."
+    figures = [(plots.metric_maps(maps, models, typical.read("fa", within="overlap")), caption)]
+    if study.template and (paths := study.mean_maps[analysis.cohort.label]):
+        maps = {
+            m: read_maps([paths[map_role(model, m)] for model in models], paths["count"]) for m in _MAPPED
+        }
+        caption = (
+            f"Mean MSE and ACC in {study.template.name}, over the subjects whose mask covers each voxel."
+        )
+        figures.append((plots.metric_maps(maps, models, study.template.image()), caption))
+    return figures
+
+
+def _reproducibility(analysis: Analysis, study: Study) -> dict[str, Any]:
+    differences = analysis.differences(_MAPPED)
+    return {
+        "models": list(map(model_name, analysis.models)),
+        "summary": _summary(analysis),
+        "boxes": plots.box_plots(analysis),
+        **_tests(analysis),
+        "subjects": _subjects(analysis),
+        "maps": _maps(analysis, study),
+        "histograms": plots.difference_histograms(differences) if differences else None,
+        "registration": _registration(analysis),
+    }
+
+
+def _quality(cohort: Cohort, measures: list[Measure]) -> dict[str, Any]:
+    rows = [
+        {
+            "run": run,
+            "cells": [(m.values[index], m.outliers[index]) for m in measures],
+            "checks": outcomes(run),
+        }
+        for index, run in enumerate(cohort.runs)
+    ]
+    return {
+        "plots": plots.quality_plots(measures, len(rows)),
+        "header": [(m.title, model_name(m.model.removeprefix("msmt")) if m.model else "") for m in measures],
+        "rows": rows,
+        "checks": {name: MEASURES[name] for name in measured(cohort.runs)},
+    }
+
+
+def _outlier_warnings(cohort: Cohort, measures: list[Measure]) -> list[str]:
+    return [
+        f"{run.source} is an outlier of the analysis {cohort.label} in {', '.join(columns)}."
+        for index, run in enumerate(cohort.runs)
+        if (columns := outlying_columns(measures, index))
+    ]
+
+
+def _response_flag(paths: list[Path]) -> str:
+    return shlex.join(["--response", *(f"OUTPUT_DIR/group/{path.name}" for path in paths)]) if paths else ""
+
+
+def group_report(study: Study, failures: list[str]) -> str:
+    """The text of `group.html`, which lies beside the subjects' reports."""
+    sections, warnings = [], [*failures, *study.warnings]
+    for analysis in study.analyses:
+        cohort, label = analysis.cohort, analysis.cohort.label
+        warnings += _outlier_warnings(cohort, study.quality[label])
+        section = {
+            "cohort": cohort,
+            "title": _title(cohort),
+            "reproducibility": _reproducibility(analysis, study) if analysis.results else None,
+            "quality": _quality(cohort, study.quality[label]),
+            "response": _response_flag(study.responses[label]),
+        }
+        sections.append(section)
+    subjects = sorted({subject for analysis in study.analyses for subject in analysis.cohort.by_subject})
+    return render_page(
+        "group.html",
+        warnings=warnings,
+        sections=sections,
+        links={subject: quote(f"sub-{subject}.html") for subject in subjects},
+        pairing=[list(row.values()) for row in pairing_rows(study)],
+        metrics=list(METRIC_NAMES.values()),
+        settings=study.settings,
+        compared=any(analysis.results for analysis in study.analyses),
+        min_for_outliers=MIN_FOR_OUTLIERS,
+    )

@@ -1,0 +1,36 @@
+"""Each correction's check, before and after, as the reports show it."""
+
+from dataclasses import dataclass
+
+from ...preproc.checks import MEASURES, Check
+from ...records.runs import Run
+
+
+@dataclass(frozen=True)
+class CheckRow:
+    """A row of the subject report's table."""
+
+    correction: str
+    measure: str
+    before: float
+    after: float
+    outcome: str
+    is_worse: bool
+
+
+def check_rows(run: Run) -> list[CheckRow]:
+    """A row for each check of `run`, in the order of the steps."""
+    return [_row(check) for name in MEASURES for check in run.checks if check.measure == name]
+
+
+def _row(check: Check) -> CheckRow:
+    measure = MEASURES[check.measure]
+    refusal = "worse: not applied" if check.warning else "no gain: not applied"
+    return CheckRow(
+        measure.correction + (f" ({check.subject})" if check.subject else ""),
+        f"{measure.title} ({'higher' if measure.higher_is_better else 'lower'} is better)",
+        check.before,
+        check.after,
+        "applied" if check.helps else refusal,
+        bool(check.warning),
+    )

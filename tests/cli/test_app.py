@@ -1,0 +1,161 @@
+"""Refusals before any work, the dry run, and what the user sees."""
+
+import os
+import pty
+import select
+import subprocess
+import sys
+
+import pytest
+
+from sr2csd_app import __version__
+from sr2csd_app.core import environment
+from tests.datasets import QUICK, run_app, simulate
+
+
+def tree(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize(
+    ("place", "cause"),
+    [
+        ("bids", "is the input dataset"),
+        ("link", "is the input dataset"),
+        ("bids/sub-01/results", "lies inside the input dataset"),
+        ("file/out", "is not writable"),
+        ("other", "holds a dataset that sr2csd-app did not write"),
+    ],
+)
+def test_a_bad_output_folder_is_refused_before_any_work(scan, bids, tmp_path, place, cause):
+    scan.write(bids)
+    scan.write(tmp_path / "other")
+    (tmp_path / "link").symlink_to(bids)
+    (tmp_path / "file").touch()
+    before = tree(tmp_path)
+    result = run_app(bids, tmp_path / place)
+    assert result.code == 1
+    assert cause in result.text
+    assert tree(tmp_path) == before
+
+
+def test_the_input_s_derivatives_folder_may_take_the_output(scan, bids):
+    scan.write(bids)
+    before = tree(bids)
+    assert run_app(bids, bids / "derivatives/sr2csd", *QUICK).code == 0
+    assert {
+        path: c for path, c in tree(bids).items() if "derivatives" not in path.relative_to(bids).parts
+    } == before
+
+
+def test_input_that_is_no_dataset(bids, refuse):
+    assert "is not a folder" in refuse()
+    bids.mkdir()
+    assert "has no sub-* folder" in refuse("--skip-bids-validation")
+
+
+def test_nothing_to_process_is_no_success(scan, bids, refuse):
+    scan.volumes([0, 0]).write(bids)
+    (bids / "sub-02/anat").mkdir(parents=True)
+    text = refuse()
+    assert "skipped  sub-02: no diffusion image" in text
+    assert "nothing was processed" in text
+
+
+def test_the_group_level_needs_results(scan, bids, out):
+    scan.write(bids)
+    result = run_app(bids, out, level="group")
+    assert result.code == 1
+    assert "run the participant level" in result.text
+
+
+def test_a_dry_run_prints_the_plan_and_every_problem_and_writes_nothing(scan, bids, out, refuse):
+    simulate(shells=(1000, 3000), b0s=2).write(bids)
+    scan.write(bids, "sub-02")(".bvec").unlink()
+    scan.volumes(slice(1, None)).write(bids, "sub-03")
+    scan.write(bids, "sub-04", PhaseEncodingDirection="up")
+    text = refuse("--dry-run", "--preproc", "denoise", "sdc")
+    for expected in (
+        "2 b0, 30 at b=1000, 30 at b=3000",
+        "msmt with WM, GM, CSF",
+        "steps      denoise\n",
+        "distortion is uncorrected",
+        "memory     about 0.",
+        "2 problems",
+        "no .bvec file",
+        "no unweighted volume",
+        'PhaseEncodingDirection is "up"',
+    ):
+        assert expected in text
+    assert not out.exists()
+
+
+def test_problems_are_told_before_anything_is_computed(scan, bids, refuse):
+    scan.write(bids)
+    scan.write(bids, "sub-02")(".bvec").unlink()
+    text = refuse()
+    assert text.index("no .bvec file") < text.index("sub-01: read")
+
+
+def test_a_run_that_will_not_fit_says_so_at_the_start(scan, bids, out, refuse):
+    scan.write(bids)
+    assert "of memory, but --mem allows 100 MB" in refuse("--mem", "100M")
+    assert not list(out.glob("sub-*"))
+
+
+def test_text_from_a_dataset_cannot_steer_the_terminal(scan, bids, refuse):
+    scan.write(bids, "sub-01_acq-\x1b[2J")(".bvec").unlink()
+    text = refuse()
+    assert "acq-\\x1b[2J" in text
+    assert "\x1b" not in text
+
+
+def test_a_log_gets_plain_lines(scan, bids, succeed):
+    scan.write(bids)
+    text = succeed()
+    assert "sub-01: csd (" in text
+    assert not {"\x1b", "\r"} & set(text)
+
+
+def test_a_terminal_gets_progress_bars():
+    script = """
+import time
+from sr2csd_app import console, threads
+with console.show_log(bars=True), console.step("fitting"):
+    threads.thread_map(time.sleep, [0.05] * 4)
+"""
+    reader, terminal = pty.openpty()
+    subprocess.run(
+        [sys.executable, "-c", script],
+        stderr=terminal,
+        env=os.environ | {"TERM": "xterm", "PYTHONUTF8": "1"},
+        check=True,
+    )
+    shown = ""
+    while select.select([reader], [], [], 0.2)[0]:
+        shown += os.read(reader, 65536).decode(errors="replace")
+    os.close(reader)
+    os.close(terminal)
+    assert "━" in shown
+    assert "fitting (" in shown
+
+
+def test_version_loads_no_numerical_library():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "sr2csd_app", "--version"], capture_output=True, text=True
+    )
+    assert done.stdout == f"sr2csd-app {__version__}\n"
+    assert "numpy" not in done.stderr
+
+
+def test_caches_without_a_home_go_to_the_work_folder(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("HOME", str(tmp_path / "file"))
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "64")
+    for name in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
+        monkeypatch.delenv(name, raising=False)
+    with environment.prepared(tmp_path / "work"):
+        assert os.environ["MPLCONFIGDIR"].startswith(str(tmp_path / "work"))
+        assert os.environ["OPENBLAS_NUM_THREADS"] == "1"
+    assert "MPLCONFIGDIR" not in os.environ
+    assert os.environ["OPENBLAS_NUM_THREADS"] == "64"

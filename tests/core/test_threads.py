@@ -1,0 +1,46 @@
+import os
+import threading
+
+import pytest
+from threadpoolctl import threadpool_info
+
+from sr2csd_app.core.threads import available_cpus, report_progress, thread_count, thread_map, use_threads
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({}, 64),
+        ({"cpu.max": "max 100000\n"}, 64),
+        ({"cpu.max": "250000 100000\n"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+    ],
+)
+def test_cpus_follow_affinity_and_cgroup(tmp_path, monkeypatch, files, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert available_cpus(tmp_path) == expected
+
+
+def test_threads_run_at_once_and_are_not_multiplied():
+    barrier, progress = threading.Barrier(3, timeout=30), []
+
+    def work(item):
+        barrier.wait()
+        return (
+            item,
+            thread_count(),
+            {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} - {1},
+        )
+
+    with use_threads(3), report_progress(lambda *state: progress.append(state)):
+        assert thread_map(work, range(3)) == [(item, 1, set()) for item in range(3)]
+    assert progress == [(1, 3), (2, 3), (3, 3)]
+
+
+def test_an_error_reaches_the_caller():
+    with use_threads(2), pytest.raises(ZeroDivisionError):
+        thread_map(lambda item: 1 / item, range(100))
