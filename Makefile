@@ -1,8 +1,9 @@
 # Every target makes the environment that it needs, in .venv. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-real lint generated benchmark
 
 demo: .venv/app
 	rm -rf demo
@@ -15,12 +16,22 @@ demo: .venv/app
 	@echo "Group report:    demo/derivatives/group.html"
 
 test: .venv/test
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not (real or container or apptainer)' $(ARGS)
+
+# Whole real scans, from the folder that SR2CSD_TEST_DATA names.
+test-real: .venv/test
+	$(PYTEST) -m real $(ARGS)
+
+# The files that follow from the declarations of flags and settings.
+generated: .venv/app
+	$(BIN)/python deploy/describe.py > deploy/boutiques.json
+	$(BIN)/python deploy/describe.py --settings > configs/default.yaml
 
 lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: .venv/benchmark
 	$(BIN)/python -m benchmarks $(ARGS)

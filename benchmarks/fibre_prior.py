@@ -4,7 +4,7 @@ import csv
 from functools import partial
 from pathlib import Path
 
-from sr2csd_app.fod.methods import Deconvolution
+from sr2csd_app.fod.deconvolution import Deconvolution
 from sr2csd_app.fod.settings import FodSettings
 
 from .harness import Bench

@@ -8,8 +8,17 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from sr2csd_app.core.gradients import Gradients
+from sr2csd_app.preproc.pipeline import preprocess
+from sr2csd_app.preproc.plan import plan_steps
+from sr2csd_app.preproc.settings import PreprocSettings
 from sr2csd_app.validation.geometry import default_geometry
 from sr2csd_app.validation.phantom import add_noise, simulate, voxelise
+
+
+def run_steps(parts, steps, fieldmaps=(), **options):
+    """Plan these steps for the parts of a scan, and run them."""
+    protocols = ([series.protocol for series in group] for group in (parts, fieldmaps))
+    return preprocess(parts, fieldmaps, plan_steps(*protocols, PreprocSettings(steps=steps)), **options)
 
 
 def make_phantom(size, geometry=None):

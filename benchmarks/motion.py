@@ -16,13 +16,11 @@ from sr2csd_app.preproc.denoise.mppca import denoise
 from sr2csd_app.preproc.head import Head
 from sr2csd_app.preproc.mask import brain_mask
 from sr2csd_app.preproc.motion.dropout import motion_and_dropouts
-from sr2csd_app.preproc.pipeline import preprocess
-from sr2csd_app.preproc.settings import PreprocSettings
 from sr2csd_app.validation.geometry import read_geometry
 from sr2csd_app.validation.phantom import Phantom, scheme
 
 from .harness import Bench
-from .known_motion import Truth, acquire, make_phantom, susceptibility
+from .known_motion import Truth, acquire, make_phantom, run_steps, susceptibility
 
 
 def load_series(dataset: Path) -> list[Acquisition]:
@@ -44,7 +42,7 @@ def blip_agreement(dataset: Path, steps: list[str]) -> dict[str, float]:
     """By what share `steps` lower the squared difference in the brain between two opposed runs."""
     parts = load_series(dataset)
     before, b0s = [part.dwi.copy() for part in parts], parts[0].gradients.b0s
-    scan = preprocess(parts, [], PreprocSettings(steps=steps))
+    scan = run_steps(parts, steps)
 
     def difference(first: np.ndarray, second: np.ndarray, volumes: np.ndarray) -> float:
         return np.sum((first - second)[scan.mask][:, volumes].mean(1, dtype=float) ** 2)
@@ -104,7 +102,7 @@ def _known_field(bench: Bench, phantom: Phantom) -> None:
         dwi = acquire(phantom, gradients, Truth.still(7), 30, field=sign, seed=sign + 1)
         metadata = {"PhaseEncodingDirection": encoding, "TotalReadoutTime": 0.05}
         parts.append(Acquisition(dwi, phantom.affine, gradients, metadata))
-    scan, _ = bench.time(lambda: preprocess(parts, [], PreprocSettings(steps=["sdc"])))
+    scan, _ = bench.time(lambda: run_steps(parts, ["sdc"]))
     true = susceptibility(apply_affine(phantom.affine, np.argwhere(phantom.mask))) / phantom.affine[1, 1]
     bench.record("known field: largest displacement (voxels)", np.abs(true).max())
     bench.record("known field: RMS displacement (voxels)", _rms(true))
@@ -129,7 +127,7 @@ def _speed(bench: Bench) -> None:
     table = gradient_table(series.gradients.bvals[some], bvecs=series.gradients.directions[some])
     _, theirs = bench.time(lambda: motion_correction(series.dwi[..., some], table, affine=series.affine))
     weighted = np.sum(~series.gradients.b0s)
-    _, ours = bench.time(lambda: preprocess([series], [], PreprocSettings(steps=["motion"])))
+    _, ours = bench.time(lambda: run_steps([series], ["motion"]))
     bench.record("brain: motion with masks and resampling (CPU s)", ours.cpu)
     bench.record("brain: DIPY's motion_correction (CPU s per weighted volume)", theirs.cpu / (len(some) - 1))
     bench.record(

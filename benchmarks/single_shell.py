@@ -12,11 +12,11 @@ from sr2csd_app.core.peaks import find_peaks
 from sr2csd_app.core.response import Response
 from sr2csd_app.core.tensor import fit_tensor
 from sr2csd_app.core.threads import available_cpus
-from sr2csd_app.fod.methods import Deconvolution
+from sr2csd_app.fod.deconvolution import Deconvolution
 from sr2csd_app.fod.model import Model
 from sr2csd_app.fod.priors.prior import PriorInputs
 from sr2csd_app.fod.priors.tv.prior import tv_prior
-from sr2csd_app.fod.settings import FodSettings, Method
+from sr2csd_app.fod.settings import FodSettings
 
 from .harness import Bench, Cost
 from .scans import Scan, default_responses, named_scan, peak_offsets, save_response
@@ -29,7 +29,7 @@ def white_matter(scan: Scan) -> np.ndarray:
     return fit_tensor(scan.signal, scan.gradients).fa > 0.3
 
 
-def fit(folder: Path, scan: Scan, response: Response, method: Method) -> np.ndarray:
+def fit(folder: Path, scan: Scan, response: Response, method: str) -> np.ndarray:
     """One method from nothing, so SR²-CSD includes its Super-CSD and its calibration."""
     signal = scan.read(folder / "dwi.nii")
     deconvolution = Deconvolution(signal, scan.mask, scan.affine, scan.gradients, {"WM": response}, SETTINGS)

@@ -1,39 +1,66 @@
-# Every setting, at its default. Copy this file, or only the keys that you change; docs/settings.md explains them.
+# Every setting, at its default. Copy this file, or only the keys that you change.
+# The methods to fit.
 methods: [csd, supercsd, sr2csd]
-tissue_model: auto        # auto, ssst or msmt
-directions: null          # keep this many directions per shell
-normalise: false          # multi-tissue fits only
-fix_gradients: false      # apply the flip or swap that the gradient check is sure of
-
+# ssst fits WM to the highest shell, msmt also fits GM and CSF; auto is msmt with two or more shells.
+tissue_model: auto
+# Keep this many evenly spread directions per shell, before any preprocessing.
+directions: null
+# Normalise the intensity of multi-tissue fits, as mtnormalise does.
+normalise: false
+# Apply the flip or swap of the gradient table's axes that the check is sure of, and record it.
+fix_gradients: false
 preproc:
-  steps: auto             # auto, none, or a list of denoise, gibbs, motion, sdc, bias
+  # The steps to run wherever they can, or auto for those that suit each scan.
+  steps: auto
+  # Whether motion replaces the dropped-out slices that it finds.
   replace_slices: true
+  # Standard deviations by which a slice must be darker than its prediction to count as dropped out.
   dropout_threshold: 4.0
-
 fod:
-  lmax: 8                 # CSD
-  super_lmax: 12          # Super-CSD and SR2-CSD
+  # Degree of CSD.
+  lmax: 8
+  # Degree of Super-CSD and SR2-CSD.
+  super_lmax: 12
+  # Weight of the penalty on negative lobes.
   k1: 1.0
+  # Weight of the penalty on the norm.
   k2: 1.0
+  # Share of the voxel's mean amplitude under which lobes are penalised.
   tau: 0.0
+  # Weight of the prior in SR2-CSD.
   rho: 1.0
-  prior: tv               # tv or fibre
-  strength: auto          # the paper's K, or auto to calibrate it on each scan
-  solver: fast            # fast or osqp
+  # The solver of the quadratic programs.
+  solver: fast
+  # The spatial prior of SR2-CSD.
+  prior: tv
+  # Strength of the prior, the paper's K, or auto to calibrate it on each scan.
+  strength: auto
   response:
+    # Single-fibre voxels that the WM response is taken from.
     voxels: 200
-    shape: zonal          # zonal or tensor
-    tissue_selection: unsupervised   # unsupervised or thresholds
-    wm_min_fa: 0.7        # these five apply to thresholds only
+    # `zonal` fits the signal around the fibre axis freely; `tensor` is the paper's model, from DIPY.
+    shape: zonal
+    # How multi-tissue fits find their voxels. The thresholds below apply to `thresholds` only.
+    tissue_selection: unsupervised
+    # Least FA of white matter.
+    wm_min_fa: 0.7
+    # Highest FA of grey matter.
     gm_max_fa: 0.3
+    # Highest FA of CSF.
     csf_max_fa: 0.15
+    # Highest mean diffusivity of grey matter, in mm²/s.
     gm_max_md: 0.001
+    # Highest mean diffusivity of CSF, in mm²/s.
     csf_max_md: 0.0032
   peaks:
+    # The most peaks in a voxel.
     count: 5
+    # Share of the voxel's largest peak that the others must exceed.
     threshold: 0.3
-
 group:
+  # Scans are compared where the mean of their FA exceeds this.
   fa_threshold: 0.3
-  registration: nonlinear # nonlinear, rigid or none
+  # `nonlinear` starts with a rigid step; `none` trusts the scanner coordinates.
+  registration: nonlinear
+  # The TemplateFlow space of the group's mean maps, such as MNI152NLin2009cAsym.
   template: null

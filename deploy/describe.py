@@ -1,4 +1,4 @@
-"""Prints the Boutiques descriptor of the parser: `python deploy/describe.py > deploy/boutiques.json`."""
+"""Prints the Boutiques descriptor or the default settings, from their declarations. See `make generated`."""
 
 import argparse
 import json
@@ -7,6 +7,8 @@ from typing import Any
 
 from sr2csd_app import __version__
 from sr2csd_app.cli.parser import SomeOf, build_parser
+from sr2csd_app.core.section import Section
+from sr2csd_app.settings.config import Settings
 
 # The names that the draft of BEP027 gives to the inputs of every BIDS App.
 _IDS = {
@@ -75,7 +77,26 @@ def describe(image: str | None = None) -> dict[str, Any]:
     return descriptor
 
 
+def default_settings(section: Section | None = None, indent: str = "") -> list[str]:
+    """The lines of a YAML file with every setting, its default and its description."""
+    lines = (
+        []
+        if section
+        else ["# Every setting, at its default. Copy this file, or only the keys that you change."]
+    )
+    section = section or Settings()
+    for name, value in section:
+        if isinstance(value, Section):
+            lines += [f"{indent}{name}:", *default_settings(value, indent + "  ")]
+        else:
+            lines.append(f"{indent}# {type(section).model_fields[name].description}")
+            lines.append(f"{indent}{name}: {json.dumps(value).replace(chr(34), '')}")
+    return lines
+
+
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--image", help="a Docker image of the app, for the descriptor to run it in")
-    print(json.dumps(describe(options.parse_args().image), indent=2))
+    options.add_argument("--settings", action="store_true", help="print the settings")
+    args = options.parse_args()
+    print("\n".join(default_settings()) if args.settings else json.dumps(describe(args.image), indent=2))

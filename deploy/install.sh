@@ -47,7 +47,7 @@ import sys
 
 import templateflow  # Writes its list of templates, which a read-only image could not do later.
 
-from sr2csd_app.errors import InputError
+from sr2csd_app import InputError
 from sr2csd_app.group.template import find_template
 
 try:

@@ -14,9 +14,9 @@ from .core.peaks import find_peaks
 from .core.response import Response
 from .core.threads import use_threads
 from .core.voxels import gather, scatter
-from .fod.methods import Deconvolution
+from .fod.deconvolution import Deconvolution
+from .fod.methods import METHODS
 from .fod.responses.estimation import choose_tissues, estimate_responses
-from .fod.settings import METHODS
 from .preproc.mask import brain_mask
 from .settings.config import load_settings
 
@@ -65,7 +65,7 @@ def fit_fods(
     *,
     bvec_axes: Literal["bvec", "scanner"] = "bvec",
     mask: ArrayLike | None = None,
-    methods: Sequence[str] = METHODS,
+    methods: Sequence[str] = tuple(METHODS),
     tissue_model: Literal["auto", "ssst", "msmt"] = "auto",
     responses: Mapping[str, Response] | None = None,
     settings: Mapping[str, Any] | None = None,

@@ -82,14 +82,14 @@ def _publish(run: Run, fit: FitFiles, notes: list[str]) -> None:
     for target, source in copies.items():
         Path(target).parent.mkdir(exist_ok=True)
         shutil.copyfile(source, target)
-    steps = [step["name"] for step in run.steps if step["ran"]]
-    summary = f"Fitted {fit.model} to degree {fit.lmax}. Preprocessing: {', '.join(steps) or 'none'}."
+    steps = [step.name for step in run.steps if step.ran]
+    summary = f"Fitted {fit.name.model} to degree {fit.lmax}. Preprocessing: {', '.join(steps) or 'none'}."
     messages = [
         {"type": "success", "msg": summary},
         *({"type": "info", "msg": note} for note in notes),
         *({"type": "warning", "msg": warning} for warning in run.warnings[:_MAX_WARNINGS]),
     ]
-    facts = {"model": fit.model, "lmax": fit.lmax, "preprocessing": steps, "qc": run.qc | fit.qc}
+    facts = {"model": fit.name.model, "lmax": fit.lmax, "preprocessing": steps, "qc": {**run.qc, **fit.qc}}
     write_json(Path("product.json"), {"brainlife": messages, **facts})
 
 

@@ -1,4 +1,4 @@
-"""The `sr2csd-app` command. Imports wait until they are needed, so that `--help` and refusals are quick."""
+"""The `sr2csd-app` command. Imports wait until the environment that the libraries read is set."""
 
 import signal
 import sys
@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 from ..core import environment
 from ..core.errors import InputError
 from ..execution import console
-from .parser import SETTINGS_OF_FLAGS, build_parser
 
 if TYPE_CHECKING:
     from ..execution.executor import Resources
@@ -125,8 +124,9 @@ def _group(args: Namespace, settings: "Settings", resources: "Resources") -> boo
 
 def _run(args: Namespace) -> bool:
     from ..execution.executor import Resources
-    from ..records.sidecars import check_output
+    from ..records.dataset import check_output
     from ..settings.config import load_settings
+    from .parser import SETTINGS_OF_FLAGS
 
     flags = {key: getattr(args, flag) for flag, key in SETTINGS_OF_FLAGS.items()}
     settings = load_settings(args.config, {key: value for key, value in flags.items() if value is not None})
@@ -137,9 +137,11 @@ def _run(args: Namespace) -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the app. The exit code is 0 for success, 1 for a failure or a refusal, and 2 for a bad flag."""
-    args = build_parser().parse_args(argv)
     try:
-        with _ending_on_sigterm():
+        with _ending_on_sigterm(), environment.serial_blas():
+            from .parser import build_parser
+
+            args = build_parser().parse_args(argv)
             _check_paths(args)
             with environment.prepared(args.work_dir):
                 return 0 if _run(args) else 1

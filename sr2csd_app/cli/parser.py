@@ -4,9 +4,13 @@ import argparse
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 from .._version import __version__
+from ..fod.methods import METHODS
+from ..fod.priors import PRIORS
+from ..preproc.steps import STEPS
+from ..settings.config import field_of, presets
 from ..settings.spelling import as_word, as_words
 
 SETTINGS_OF_FLAGS = {
@@ -74,6 +78,23 @@ def _flag(group: Any, *names: str, **options: Any) -> None:
         group.add_argument(*others, **{**options, "dest": action.dest, "help": argparse.SUPPRESS})
 
 
+def _setting(group: Any, *names: str, **options: Any) -> None:
+    """Add a flag of `SETTINGS_OF_FLAGS`. Its help and its choices are those that the setting declares."""
+    field = field_of(SETTINGS_OF_FLAGS[names[0].removeprefix("--").replace("-", "_")])
+    about = str(field.description).rstrip(".")
+    about = about[0].lower() + about[1:]
+    if get_origin(field.annotation) is Literal:
+        options |= {"type": as_word, "choices": get_args(field.annotation)}
+    if "valid" in options:
+        about += f": {' '.join(options['valid'])}"
+    if isinstance(field.default, bool):
+        options |= {"action": "store_true", "default": None}
+    elif field.default is not None:
+        default = " ".join(field.default) if isinstance(field.default, tuple) else field.default
+        about += f" (default: {default})"
+    _flag(group, *names, help=about, **options)
+
+
 def _add_selection(group: Any) -> None:
     labels: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
     _flag(
@@ -107,117 +128,33 @@ def _add_selection(group: Any) -> None:
 
 
 def _add_processing(group: Any) -> None:
-    _flag(
-        group, "--config", metavar="FILE|PRESET", help="settings as a YAML file or a preset: default, paper"
-    )
-    _flag(
-        group,
-        "--preproc",
-        action=SomeOf,
-        valid=["denoise", "gibbs", "motion", "sdc", "bias", "auto", "none"],
-        metavar="STEP",
-        help="some of denoise gibbs motion sdc bias, or none (default: auto, the steps that suit each scan)",
-    )
-    _flag(
-        group,
-        "--mask",
-        type=Path,
-        metavar="FILE",
-        help="the voxels to fit, on the scan's grid (default: estimated)",
-    )
-    _flag(
-        group,
-        "--fix-gradients",
-        action="store_true",
-        default=None,
-        help="apply the flip or swap of the gradient table's axes that the check is sure of, and record it",
-    )
-    _flag(group, "--directions", type=int, metavar="N", help="keep N evenly spread directions per shell")
-    _flag(
-        group,
-        "--methods",
-        action=SomeOf,
-        valid=["csd", "supercsd", "sr2csd"],
-        metavar="METHOD",
-        help="some of csd supercsd sr2csd (default: all)",
-    )
-    _flag(
-        group,
-        "--tissue-model",
-        type=as_word,
-        choices=["auto", "ssst", "msmt"],
-        help="ssst fits WM to the highest shell, msmt also fits GM and CSF "
-        "(default: auto, which is msmt with two or more weighted shells)",
-    )
-    _flag(
-        group,
-        "--response",
-        nargs="+",
-        type=Path,
-        metavar="FILE",
-        help="MRtrix3 response files: WM, WM CSF, or WM GM CSF (default: estimated)",
-    )
-    _flag(
-        group,
-        "--normalise",
-        "--normalize",
-        action="store_true",
-        default=None,
-        help="normalise the intensity of multi-tissue fits, as mtnormalise does",
-    )
-    _flag(
-        group,
-        "--prior",
-        type=as_word,
-        choices=["tv", "fibre"],
-        help="the spatial prior of SR2-CSD (default: tv, the paper's)",
-    )
-    _flag(
-        group,
-        "--solver",
-        type=as_word,
-        choices=["fast", "osqp"],
-        help="the solver of the quadratic programs (default: fast)",
-    )
+    about_config = f"settings as a YAML file or a preset: {', '.join(presets())}"
+    _flag(group, "--config", metavar="FILE|PRESET", help=about_config)
+    _setting(group, "--preproc", action=SomeOf, valid=[*STEPS, "auto", "none"], metavar="STEP")
+    about_mask = "the voxels to fit, on the scan's grid (default: estimated)"
+    _flag(group, "--mask", type=Path, metavar="FILE", help=about_mask)
+    _setting(group, "--fix-gradients")
+    _setting(group, "--directions", type=int, metavar="N")
+    _setting(group, "--methods", action=SomeOf, valid=list(METHODS), metavar="METHOD")
+    _setting(group, "--tissue-model")
+    about_response = "MRtrix3 response files: WM, WM CSF, or WM GM CSF (default: estimated)"
+    _flag(group, "--response", nargs="+", type=Path, metavar="FILE", help=about_response)
+    _setting(group, "--normalise", "--normalize")
+    _setting(group, "--prior", type=as_word, choices=list(PRIORS))
+    _setting(group, "--solver")
 
 
 def _add_weights(group: Any) -> None:
-    _flag(group, "--lmax", type=int, metavar="L", help="degree of CSD (default: 8)")
-    _flag(group, "--super-lmax", type=int, metavar="L", help="degree of Super-CSD and SR2-CSD (default: 12)")
-    _flag(
-        group,
-        "--strength",
-        "--K",
-        "-K",
-        metavar="K",
-        help="strength of the prior, the paper's K (default: auto, calibrated on each scan)",
-    )
-    _flag(group, "--rho", type=float, metavar="X", help="weight of the prior in SR2-CSD (default: 1)")
-    _flag(group, "--k1", type=float, metavar="X", help="weight of the penalty on negative lobes (default: 1)")
-    _flag(group, "--k2", type=float, metavar="X", help="weight of the penalty on the norm (default: 1)")
-    _flag(
-        group,
-        "--tau",
-        type=float,
-        metavar="X",
-        help="share of the mean amplitude under which lobes are penalised (default: 0)",
-    )
+    _setting(group, "--lmax", type=int, metavar="L")
+    _setting(group, "--super-lmax", type=int, metavar="L")
+    _setting(group, "--strength", "--K", "-K", metavar="K")
+    for flag in ("--rho", "--k1", "--k2", "--tau"):
+        _setting(group, flag, type=float, metavar="X")
 
 
 def _add_group_level(group: Any) -> None:
-    _flag(
-        group,
-        "--template",
-        metavar="NAME",
-        help="TemplateFlow space for group maps, such as MNI152NLin2009cAsym",
-    )
-    _flag(
-        group,
-        "--fa-threshold",
-        type=float,
-        metavar="FA",
-        help="scans are compared where FA exceeds this (default: 0.3)",
-    )
+    _setting(group, "--template", metavar="NAME")
+    _setting(group, "--fa-threshold", type=float, metavar="FA")
 
 
 def _add_resources(group: Any) -> None:
@@ -268,7 +205,10 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument(
-        "bids_dir", type=Path, metavar="BIDS_DIR", help="a raw BIDS dataset, or QSIPrep's output"
+        "bids_dir",
+        type=Path,
+        metavar="BIDS_DIR",
+        help="a raw BIDS dataset, or another tool's preprocessed output, such as QSIPrep's",
     )
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the derivatives go")
     parser.add_argument(

@@ -4,7 +4,7 @@ import os
 import stat
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from .errors import InputError
@@ -69,11 +69,20 @@ def _places_without_a_home(work_dir: Path | None) -> dict[str, str]:
     return values if has_home else values | {"HOME": str(folder)}  # pybids cannot be imported without one.
 
 
+def serial_blas() -> AbstractContextManager[None]:
+    """Enter this before NumPy is imported: the app's own threads each call BLAS."""
+    return _variables(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
 @contextmanager
 def prepared(work_dir: Path | None) -> Iterator[None]:
     """Set the environment for this process and its workers. Caches without a home go to `work_dir`."""
-    values = dict.fromkeys(_THREAD_VARIABLES, "1")  # The app's own threads each call BLAS.
-    values |= _places_without_a_home(work_dir)
+    with serial_blas(), _variables(_places_without_a_home(work_dir)):
+        yield
+
+
+@contextmanager
+def _variables(values: dict[str, str]) -> Iterator[None]:
     before = {name: os.environ[name] for name in values if name in os.environ}
     os.environ.update(values)
     try:

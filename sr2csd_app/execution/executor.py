@@ -58,6 +58,10 @@ class Resources:
         """The bytes that all local jobs may use together."""
         return self.mem or available_memory()
 
+    def has_room_for(self, needed: int) -> bool:
+        """Whether a job of so many bytes may run. A cluster's workers have limits of their own."""
+        return bool(self.scheduler) or needed <= self.memory
+
 
 def available_memory(cgroup_root: Path = Path("/sys/fs/cgroup")) -> int:
     """The machine's memory in bytes, or the limit of this process's cgroup (v2 or v1) if that is lower."""

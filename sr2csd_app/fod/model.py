@@ -7,8 +7,8 @@ import numpy as np
 from ..core.gradients import Gradients
 from ..core.harmonics import coefficient_count
 from ..core.response import Response
+from .equations import EquationSettings
 from .responses.profiles import convolution_matrix, fitted_shells
-from .settings import FodSettings
 from .solver import Problem, Solution, solve
 from .solver.problem import constraint_directions
 
@@ -38,13 +38,13 @@ class Model:
         """Whether there are isotropic tissues."""
         return len(self._gram) > coefficient_count(self.lmax)
 
-    def weights(self, settings: FodSettings) -> tuple[float, float]:
+    def weights(self, settings: EquationSettings) -> tuple[float, float]:
         """λ₁/c and λ₂/c of Eq. 5. At k₁ = k₂ = 1 they are MRtrix3's: λ₁ = (50 R₀ / N)² and λ₂ = 2e-4 c."""
         axes = len(constraint_directions(self.lmax))
         # A's first column is R₀ throughout.
         return settings.k1 * (50 * self._scaled[0, 0] / 300) ** 2 * 300 / axes, settings.k2 * 2e-4
 
-    def fit(self, signal: np.ndarray, settings: FodSettings) -> Solution:
+    def fit(self, signal: np.ndarray, settings: EquationSettings) -> Solution:
         """Eq. 5 for one tissue and Eq. 7 for more, for each row of `signal` (V, n)."""
         if self.multi_tissue:
             problem = self._problem(_RIDGE)
@@ -53,7 +53,7 @@ class Model:
             problem = self._problem(norm, penalty=negativity, tau=settings.tau)
         return self._solve(problem, lambda block: self._correlate(signal[block]), len(signal), settings)
 
-    def fit_with_prior(self, signal: np.ndarray, prior: np.ndarray, settings: FodSettings) -> Solution:
+    def fit_with_prior(self, signal: np.ndarray, prior: np.ndarray, settings: EquationSettings) -> Solution:
         """Eq. 8, with κ² = ρ² c and the rows of `prior` (V, p) as f₀."""
         pull = settings.rho**2 * self._scales
 
@@ -69,7 +69,7 @@ class Model:
         return Problem(self._gram + ridge * np.eye(len(self._gram)), self.lmax, **negativity)
 
     def _solve(
-        self, problem: Problem, linear: Callable[[slice], np.ndarray], voxels: int, settings: FodSettings
+        self, problem: Problem, linear: Callable[[slice], np.ndarray], voxels: int, settings: EquationSettings
     ) -> Solution:
         solution = solve(problem, linear, voxels, settings.solver)
         np.divide(solution.x, self._scales.astype(np.float32), out=solution.x)

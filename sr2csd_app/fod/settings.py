@@ -4,13 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ..core.section import Section
-
-Method = Literal["csd", "supercsd", "sr2csd"]
-METHODS: tuple[Method, ...] = ("csd", "supercsd", "sr2csd")
-TissueModel = Literal["ssst", "msmt"]
-MAX_LMAX = 16
-Degree = Annotated[int, Field(ge=2, le=MAX_LMAX, multiple_of=2, strict=True)]
+from ..core.section import Section, one_of
+from .equations import EquationSettings
+from .priors import PAPERS_PRIOR, PRIORS
 
 
 class ResponseSettings(Section):
@@ -23,35 +19,32 @@ class ResponseSettings(Section):
     tissue_selection: Literal["unsupervised", "thresholds"] = "unsupervised"
     """How multi-tissue fits find their voxels. The thresholds below apply to `thresholds` only."""
     wm_min_fa: float = Field(default=0.7, ge=0, le=1)
+    """Least FA of white matter."""
     gm_max_fa: float = Field(default=0.3, ge=0, le=1)
+    """Highest FA of grey matter."""
     csf_max_fa: float = Field(default=0.15, ge=0, le=1)
+    """Highest FA of CSF."""
     gm_max_md: float = Field(default=0.001, gt=0)
+    """Highest mean diffusivity of grey matter, in mm²/s."""
     csf_max_md: float = Field(default=0.0032, gt=0)
+    """Highest mean diffusivity of CSF, in mm²/s."""
 
 
 class PeakSettings(Section):
     """Which maxima of an FOD count as peaks."""
 
     count: int = Field(default=5, ge=1, le=10, strict=True)
+    """The most peaks in a voxel."""
     threshold: float = Field(default=0.3, ge=0, lt=1)
     """Share of the voxel's largest peak that the others must exceed."""
 
 
-class FodSettings(Section):
-    """The symbols are the paper's; docs/method.md explains them."""
+class FodSettings(EquationSettings):
+    """All that shapes the FODs of a preprocessed scan."""
 
-    lmax: Degree = 8
-    """Degree of CSD."""
-    super_lmax: Degree = 12
-    """Degree of Super-CSD and SR²-CSD."""
-    k1: float = Field(default=1.0, ge=0)
-    k2: float = Field(default=1.0, gt=0)
-    tau: float = Field(default=0.0, ge=0, le=1)
-    """Amplitudes under this share of the voxel's mean amplitude are penalised in Eq. 5."""
-    rho: float = Field(default=1.0, gt=0)
-    prior: Literal["tv", "fibre"] = "tv"
+    prior: Annotated[str, one_of(PRIORS)] = PAPERS_PRIOR.name
+    """The spatial prior of SR2-CSD."""
     strength: Annotated[float, Field(ge=0)] | Literal["auto"] = "auto"
-    """The prior's strength (the paper's K for `tv`), or `auto` to calibrate it on each scan."""
-    solver: Literal["fast", "osqp"] = "fast"
+    """Strength of the prior, the paper's K, or auto to calibrate it on each scan."""
     response: ResponseSettings = ResponseSettings()
     peaks: PeakSettings = PeakSettings()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from statistics import fmean
 
-from ..preproc.checks import MEASURES
+from ..preproc.steps import MEASURES
 from ..records.runs import Run
 
 
@@ -21,7 +21,7 @@ def outcomes(run: Run) -> dict[str, Outcome]:
     """By the name of the measure, for those that `run` has."""
     found = {}
     for name in MEASURES:
-        if checks := [check for check in run.checks if check.measure == name]:
+        if checks := [check for check in run.checks if check.measure.name == name]:
             found[name] = Outcome(
                 fmean(check.before for check in checks),
                 fmean(check.kept for check in checks),
@@ -32,5 +32,5 @@ def outcomes(run: Run) -> dict[str, Outcome]:
 
 def measured(runs: list[Run]) -> list[str]:
     """The names of the measures that at least one of `runs` has."""
-    present = {check.measure for run in runs for check in run.checks}
+    present = {check.measure.name for run in runs for check in run.checks}
     return [name for name in MEASURES if name in present]

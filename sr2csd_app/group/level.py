@@ -85,7 +85,7 @@ def _complete(
     log.info("%s: %d to compute, %d up to date", what, len(jobs) - len(records), len(records))
     jobs = [job for job in jobs if job.name not in records]
     for job in jobs:
-        if job.memory > resources.memory and not resources.scheduler:
+        if not resources.has_room_for(job.memory):
             errors[job.name] = f"it needs about {job.memory / 1e9:.1f} GB of memory, more than --mem allows"
     for outcome in run_jobs([job for job in jobs if job.name not in errors], resources):
         if outcome.error is None:

@@ -103,7 +103,7 @@ def _write(draft: Draft, name: str, agreement: Agreement) -> None:
             path = draft.path(map_role(model, metric), f"{name}_{map_name(model, metric)}")
             write_masked(path, values, mask, tensor.affine)
             scores[model][metric] = values.mean(dtype=float)
-    draft.data.update(
+    draft.data = dict(  # noqa: C408
         scores=scores,
         voxels=mask.sum(),
         registration=agreement.registration.evidence,
@@ -125,7 +125,7 @@ def compare_pair(pair: Pair, settings: GroupSettings) -> Record | None:
         with store.write(_STAGE, _fingerprint(pair, settings)) as draft:
             _write(draft, pair.name, agreement)
             sources = [pair.first.source, pair.second.source]
-            draft.data.update(
+            draft.data.update(  # type: ignore[attr-defined]
                 sources=sources, settings=settings.model_dump(exclude={"template"}), seconds=seconds
             )
         return store.read(_STAGE)

@@ -45,7 +45,7 @@ class Measure:
     outliers: np.ndarray
 
 
-def _measure(entry: tuple[str, str, str, float], model: str | None, numbers: list[float | None]) -> Measure:
+def _measure(entry: tuple[str, str, str, float], model: str | None, numbers: list[object]) -> Measure:
     column, title, description, resolution = entry
     if model:
         column, description = f"{column}_{model.replace('-', '_')}", f"{description}, for {model_name(model)}"

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..bids.files import write_json, write_tsv
 from ..compare.statistics import Summary, describe
-from ..preproc.checks import MEASURES
+from ..preproc.steps import MEASURES
 from ..records.runs import Run
 from ..records.store import FORMAT_VERSION
 from .analysis import Analysis

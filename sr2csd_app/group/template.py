@@ -127,7 +127,7 @@ def warp_pair(result: PairResult, template: Template) -> Record | None:
                 write_masked(
                     draft.path(map_role(*key), f"{stem}_{map_name(*key)}"), column, mask, target.affine
                 )
-            draft.data["correlation"] = correlation
+            draft.data = {"correlation": correlation}
         return store.read(stage)
 
 

@@ -8,11 +8,12 @@ from pathlib import Path
 from ..bids.files import write_text
 from ..core.wording import count, gigabytes
 from ..execution.executor import Job, Outcome, Resources, jobs_at_once, run_jobs
-from ..records.runs import FieldMapVerdict
-from ..records.sidecars import describe_dataset
+from ..fod.methods import METHODS
+from ..records.dataset import describe_dataset
+from ..records.stages import FieldMapVerdict
 from .inputs.scheme import describe_shells, joint_gradients
 from .plan import Plan, RunPlan
-from .reports import refresh_report, report_is_due
+from .reports import refresh_citation, refresh_report, report_is_due
 from .run import RunResult, process_run
 
 log = logging.getLogger(__name__)
@@ -74,7 +75,8 @@ def _input_rows(run: RunPlan) -> list[tuple[str, str]]:
 
 def _describe_run(run: RunPlan) -> list[str]:
     grid = " × ".join(map(str, run.parts[0].header.shape[:3]))
-    prior = f" ({run.settings.fod.prior} prior)" if "sr2csd" in run.settings.methods else ""
+    has_prior = any(METHODS[name].has_prior for name in run.settings.methods)
+    prior = f" ({run.settings.fod.prior} prior)" if has_prior else ""
     rows = [
         *(("input", part.name) for part in run.parts),
         *_input_rows(run),
@@ -85,7 +87,6 @@ def _describe_run(run: RunPlan) -> list[str]:
         ("model", f"{run.tissue_model} with {', '.join(run.tissues)}: {run.tissue_reason}"),
         ("methods", ", ".join(run.settings.methods) + prior),
         ("memory", f"about {gigabytes(run.memory)}"),
-        *(("warning", f"{step.name}: {step.reason}") for step in run.steps if step.warn),
         *(("warning", warning) for warning in run.warnings),
     ]
     return [run.source, *(f"  {label:<10} {text}" for label, text in rows)]
@@ -160,4 +161,5 @@ def run_participant(plan: Plan, bids_dir: Path, output_dir: Path, resources: Res
     with closing(run_jobs(reports, resources)) as outcomes:
         for outcome in outcomes:
             _note(outcome, output_dir, summary)
+    refresh_citation(output_dir)
     return summary

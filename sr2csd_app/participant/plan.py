@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..bids.discovery import Found
 from ..bids.masks import read_mask
-from ..bids.names import stem_of
+from ..bids.names import join_entities, join_words, stem_of
 from ..bids.responses import read_response
 from ..bids.series import Series
 from ..core.errors import InputError
@@ -17,11 +17,12 @@ from ..core.harmonics import coefficient_count
 from ..core.response import Response
 from ..core.wording import count, gigabytes
 from ..execution.executor import Resources
+from ..fod.priors import PRIORS
 from ..fod.responses.estimation import choose_tissues
 from ..fod.responses.profiles import fitted_shells
 from ..preproc.acquisition import are_opposed
-from ..preproc.plan import Decision, plan_steps, unusable_values, why_no_sdc
-from ..records.runs import FieldMapVerdict
+from ..preproc.plan import Decision, corrects_distortion, plan_steps, unusable_values, why_no_sdc
+from ..records.stages import FieldMapVerdict
 from ..settings.config import Settings
 from .fieldmaps.catalogue import Catalogue
 from .fieldmaps.choice import choose_fieldmaps
@@ -78,6 +79,11 @@ class RunPlan:
     def tissue_model(self) -> str:
         """`ssst` or `msmt`."""
         return "ssst" if len(self.tissues) == 1 else "msmt"
+
+    def stage_name(self, kind: str, model: str = "", desc: str = "") -> str:
+        """The name of a stage's record, such as `model-csd_desc-dirs45_fit`."""
+        entities = join_entities({"model": model, "desc": join_words(desc, self.variant)})
+        return f"{entities}_{kind}" if entities else kind
 
 
 @dataclass
@@ -160,14 +166,14 @@ def estimate_memory(scan: Scan, fieldmaps: Sequence[Series], voxels: float | Non
     images = _image_bytes([*scan.parts, *fieldmaps])
     joining = max(_image_bytes([part]) for part in scan.parts) if len(scan.parts) > 1 else 0
     signal = 4 * voxels * sum(len(part.gradients) for part in scan.parts)
-    raw, noise = (signal, images / 2) if settings.fod.prior == "fibre" else (0, 0)
+    raw, noise = (signal, images / 2) if PRIORS[settings.fod.prior].needs_raw else (0, 0)
     preprocessing = images + 200 * grid + max(joining + noise, raw) + signal
     fits = signal + raw + 4 * voxels * 8 * coefficient_count(max(settings.fod.super_lmax, settings.fod.lmax))
     return int(450 * 2**20 + max(preprocessing, fits))
 
 
 def _check_memory(scan: Scan, needed: int, resources: Resources) -> list[str]:
-    if needed <= resources.memory or (resources.scheduler and not resources.mem):
+    if resources.has_room_for(needed):
         return []
     limit = "--mem allows" if resources.mem else "this machine grants"
     message = f"it needs about {gigabytes(needed)} of memory, but {limit} {gigabytes(resources.memory)}"
@@ -194,8 +200,8 @@ def _plan_run(
     choice = choose_fieldmaps(scan.parts, catalogue, why_no_sdc(protocols, settings.preproc, preprocessed))
     map_protocols = [protocol_of(series) for series in choice.fieldmaps]
     steps = plan_steps(protocols, map_protocols, settings.preproc, preprocessed=preprocessed)
-    is_corrected = any(step.name == "sdc" and step.run for step in steps)
-    if not is_corrected and any(are_opposed(protocols[0], other) for other in protocols):
+    notes += [step.warning for step in steps if step.warning]
+    if not corrects_distortion(steps) and any(are_opposed(protocols[0], other) for other in protocols):
         notes.append("Its parts are distorted in opposite directions, and are fitted together without sdc.")
     notes += unusable_values(protocols, map_protocols, steps)
     mask = mask or first.mask

@@ -1,5 +1,6 @@
 """Keeps a subject's report, and the dataset's methods text, in step with the finished runs."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from .._version import __version__
@@ -7,6 +8,13 @@ from ..bids.files import discard_partial, locked, write_text
 from ..execution.console import step
 from ..records.runs import list_runs
 from ..records.store import Store, checksum, fingerprint
+from ..report.methods import methods_markdown
+from ..report.subject import page as subject_page
+
+
+@dataclass(frozen=True)
+class _PageData:
+    checksum: int
 
 
 def _store(output_dir: Path, subject: str) -> Store:
@@ -23,12 +31,7 @@ def _state(output_dir: Path, subject: str) -> str | None:
 def _is_current(output_dir: Path, subject: str, state: str) -> bool:
     page = output_dir / f"sub-{subject}.html"
     record = _store(output_dir, subject).current("state", state)
-    return bool(
-        record
-        and page.is_file()
-        and record.data["checksum"] == checksum(page)
-        and (output_dir / "logs" / "CITATION.md").is_file()
-    )
+    return bool(record and page.is_file() and record.content(_PageData).checksum == checksum(page))
 
 
 def report_is_due(output_dir: Path, subject: str) -> bool:
@@ -38,22 +41,25 @@ def report_is_due(output_dir: Path, subject: str) -> bool:
 
 
 def refresh_report(output_dir: Path, subject: str) -> None:
-    """Write the subject's report and the methods text, unless they are up to date."""
-    name, citation = f"sub-{subject}", output_dir / "logs" / "CITATION.md"
-    with locked(output_dir, f"{name}_report"):
+    """Write the subject's report, unless it is up to date."""
+    with locked(output_dir, f"sub-{subject}_report"):
         state = _state(output_dir, subject)
         if state is None or _is_current(output_dir, subject, state):
             return
-        from ..report.methods import methods_markdown
-        from ..report.subject.page import write_subject_report
-
-        store, page = _store(output_dir, subject), output_dir / f"{name}.html"
+        store = _store(output_dir, subject)
+        page = output_dir / f"sub-{subject}.html"
         store.discard_drafts()
         discard_partial(page)
         with step("report"):
-            write_subject_report(output_dir, subject)
-        with locked(output_dir, "dataset"):
-            discard_partial(citation)
-            write_text(citation, methods_markdown(list_runs(output_dir, [subject]).runs))
+            subject_page.write_subject_report(output_dir, subject)
         with store.write("state", state) as draft:
-            draft.data["checksum"] = checksum(page)
+            draft.data = _PageData(checksum(page))
+
+
+def refresh_citation(output_dir: Path) -> None:
+    """Write the methods text of all the finished runs in the folder, whichever job made them."""
+    path = output_dir / "logs" / "CITATION.md"
+    with locked(output_dir, "dataset"):
+        if runs := list_runs(output_dir).runs:
+            discard_partial(path)
+            write_text(path, methods_markdown(runs))

@@ -2,23 +2,22 @@
 
 import glob
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ..bids.files import locked
 from ..core.errors import InputError
-from ..fod.settings import METHODS
-from ..records.runs import read_run
-from ..records.store import Store, fingerprint, read_versioned
-from . import stages
+from ..fod.methods import METHODS, PRIOR_SETTINGS
+from ..fod.priors import PRIORS
+from ..records.runs import Run, assemble_run, read_run_data
+from ..records.stages import RunData, StageData
+from ..records.store import Store, fingerprint
 from .plan import RunPlan
-from .stages import Model, Stage
-
-if TYPE_CHECKING:
-    from .pipeline import Pipeline
+from .stages import STAGE_KINDS
+from .stages.stage import Stage, stage_of
+from .stages.work import Work
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +28,30 @@ class RunResult:
 
     computed: bool
     warnings: list[str]
+
+
+def process_run(plan: RunPlan, output_dir: Path) -> RunResult:
+    """Bring the results of one scan up to date."""
+    store = Store(output_dir / plan.folder, plan.source)
+    with locked(output_dir, plan.source):
+        store.discard_drafts()
+        stages = declare_stages(plan)
+        due = [stage for stage in stages if not store.current(stage.name, stage.fingerprint)]
+        with _naming_the_input(plan):
+            Work(plan, store, stages, due).run()
+        run = _record_run(plan, output_dir, store, stages)
+    return RunResult(bool(due), run.warnings)
+
+
+def declare_stages(plan: RunPlan, shared: Sequence[Stage] = ()) -> list[Stage]:
+    """The stages of a run in running order. Those that all fits share are declared anew, unless given."""
+    stages = list(shared)
+    for kind in STAGE_KINDS:
+        if not any(stage.kind == kind.name for stage in shared):
+            stages += kind.declare(plan, stages)
+    # Each fit is finished before the next begins, so that only its FODs are held.
+    fits = [None, *(stage.fit_key for stage in stages)]
+    return sorted(stages, key=lambda stage: fits.index(stage.fit_key))
 
 
 @contextmanager
@@ -43,104 +66,88 @@ def _naming_the_input(plan: RunPlan) -> Iterator[None]:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path.name}: ')}") from error
 
 
-def _compute(pipeline: "Pipeline", tensor: Stage, models: list[Model], due: set[str]) -> None:
-    if pipeline.preproc.name in due:
-        pipeline.run_preproc()
-    if tensor.name in due:
-        pipeline.run_tensor(tensor)
-    if pipeline.response.name in due:
-        pipeline.run_response()
-    for model in models:
-        fods = pipeline.run_fit(model) if model.fit.name in due else None
-        if model.peaks.name in due:
-            pipeline.run_peaks(model, fods)
-        del fods
+def _every_fit(
+    plan: RunPlan, store: Store, stages: Sequence[Stage]
+) -> tuple[dict[str, list[Stage]], list[str]]:
+    """The stages of the fits asked for now and of earlier ones that still match; and the keys of the others.
+
+    An earlier fit keeps the weight and strength of its own prior, which mean nothing to another prior.
+    """
+    shared = [stage for stage in stages if stage.fit_key is None]
+
+    def fit_stages(method: str, **changes: object) -> list[Stage]:
+        fod = plan.settings.fod.model_copy(update=changes)
+        settings = plan.settings.model_copy(update={"methods": (method,), "fod": fod})
+        return declare_stages(replace(plan, settings=settings), shared)[len(shared) :]
+
+    fits: dict[str, list[Stage]] = {}
+    stale = []
+    for method in METHODS.values():
+        for prior in PRIORS if method.has_prior else [plan.settings.fod.prior]:
+            first = fit_stages(method.name, prior=prior)[0]
+            key = str(first.fit_key)
+            if asked := [stage for stage in stages if stage.fit_key == key]:
+                fits[key] = asked
+            elif record := store.read(first.name):
+                stored = record.content(StageData).settings
+                own = {name: stored[f"fod.{name}"] for name in PRIOR_SETTINGS if f"fod.{name}" in stored}
+                earlier = fit_stages(method.name, **own)
+                if all(store.current(stage.name, stage.fingerprint) for stage in earlier):
+                    fits[key] = earlier
+                else:
+                    stale.append(key)
+    return fits, stale
 
 
-def _all_models(
-    plan: RunPlan, store: Store, response: Stage, asked: list[Model]
-) -> tuple[list[Model], list[str]]:
-    """The fits asked for now and the earlier ones that still match them; and the keys of the others."""
-    fod, models, stale = plan.settings.fod, [], []
-    for method, prior in [*((method, "tv") for method in METHODS), ("sr2csd", "fibre")]:
-        model = stages.model_stages(plan, response, method, fod.model_copy(update={"prior": prior}))
-        if model.key in (other.key for other in asked):
-            models.append(model)
-        elif fit := store.read(model.fit.name):
-            own = {key: fit.data["settings"].get(f"fod.{key}") for key in stages.PRIOR_KEYS}
-            model = stages.model_stages(
-                plan, response, method, fod.model_copy(update=own) if method == "sr2csd" else fod
-            )
-            if all(store.current(stage.name, stage.fingerprint) for stage in (model.fit, model.peaks)):
-                models.append(model)
-            else:
-                stale.append(model.key)
-    return models, stale
+def _record_run(plan: RunPlan, output_dir: Path, store: Store, stages: Sequence[Stage]) -> Run:
+    fits, stale = _every_fit(plan, store, stages)
+    every = [stage for stage in stages if stage.fit_key is None]
+    every += [stage for own in fits.values() for stage in own]
+    left = f"The files of {', '.join(stale)} are from other input or settings, and are not part of this run."
+    data = RunData(
+        source=plan.source,
+        variant=plan.variant,
+        inputs=[part.name for part in plan.parts],
+        tissue_model=plan.tissue_model,
+        tissue_model_reason=plan.tissue_reason,
+        preproc=stage_of(stages, "preproc").name,
+        tensor=stage_of(stages, "tensor").name,
+        response=stage_of(stages, "response").name,
+        fits={key: (stage_of(own, "fit").name, stage_of(own, "peaks").name) for key, own in fits.items()},
+        stages={stage.name: stage.fingerprint for stage in every},
+        warnings=[*plan.warnings, left] if stale else plan.warnings,
+        fieldmap_verdicts=plan.fieldmap_verdicts,
+        sign_rule=plan.sign_rule,
+        notes=plan.notes,
+    )
+    name = plan.stage_name("run", plan.tissue_model)
+    run = assemble_run(output_dir, store.record_path(name), data, fingerprint(data))
+    if run is None:
+        raise InputError(f"{store.folder}: files were changed or removed while this job ran; run it again")
+    data = replace(data, methods=_methods_text(run))
+    _retire_overlapping(plan, store)
+    if not store.current(name, fingerprint(data)):
+        with store.write(name, fingerprint(data)) as draft:
+            draft.data = data
+    return run
+
+
+def _methods_text(run: Run) -> list[str]:
+    """A paragraph on preprocessing, and one on all that follows."""
+    first, *others = (kind.sentences(run) for kind in STAGE_KINDS)
+    return [" ".join(first), " ".join(sentence for sentences in others for sentence in sentences)]
 
 
 def _retire_overlapping(plan: RunPlan, store: Store) -> None:
     """Unlist runs that hold the same series under another name, so that no series is counted twice."""
-    inputs, prefix = {part.name for part in plan.parts}, glob.escape(f"sub-{plan.subject}")
-    for path in (store.folder / "records").glob(f"{prefix}_*_run.json"):
-        data = (read_versioned(path) or {}).get("Data")
+    inputs = {part.name for part in plan.parts}
+    for path in (store.folder / "records").glob(f"{glob.escape(f'sub-{plan.subject}')}_*_run.json"):
+        other, _ = read_run_data(path) or (None, None)
         if (
-            data
-            and data["source"] != plan.source
-            and data["variant"] == plan.variant
-            and inputs & {*data["inputs"]}
+            other
+            and other.source != plan.source
+            and other.variant == plan.variant
+            and inputs & {*other.inputs}
         ):
-            log.warning("replaces %s, which was fitted from the same series", data["source"])
+            log.warning("replaces %s, which was fitted from the same series", other.source)
             path.unlink(missing_ok=True)
-
-
-def _record_run(plan: RunPlan, store: Store, shared: dict[str, Stage], asked: list[Model]) -> Path:
-    models, stale = _all_models(plan, store, shared["response"], asked)
-    every = [*shared.values(), *(stage for model in models for stage in (model.fit, model.peaks))]
-    left = f"The files of {', '.join(stale)} are from other input or settings, and are not part of this run."
-    data = {
-        "source": plan.source,
-        "variant": plan.variant,
-        "inputs": [part.name for part in plan.parts],
-        "tissue_model": plan.tissue_model,
-        "tissue_model_reason": plan.tissue_reason,
-        **{kind: stage.name for kind, stage in shared.items()},
-        "fits": {model.key: [model.fit.name, model.peaks.name] for model in models},
-        "stages": {stage.name: stage.fingerprint for stage in every},
-        "warnings": [*plan.warnings, *([left] if stale else [])],
-        "fieldmap_verdicts": [asdict(verdict) for verdict in plan.fieldmap_verdicts],
-        "sign_rule": plan.sign_rule,
-        "notes": plan.notes,
-    }
-    name = stages.stage_name(plan, "run", plan.tissue_model)
-    _retire_overlapping(plan, store)
-    if not store.current(name, fingerprint(data)):
-        with store.write(name, fingerprint(data)) as draft:
-            draft.data |= data
-    return store.record_path(name)
-
-
-def process_run(plan: RunPlan, output_dir: Path) -> RunResult:
-    """Bring the results of one scan up to date."""
-    store = Store(output_dir / plan.folder, plan.source)
-    with locked(output_dir, plan.source):
-        store.discard_drafts()
-        preproc = stages.preproc_stage(plan)
-        tensor, response = stages.tensor_stage(plan, preproc), stages.response_stage(plan, preproc)
-        models = [stages.model_stages(plan, response, m, plan.settings.fod) for m in plan.settings.methods]
-        wanted = [preproc, tensor, response, *(stage for m in models for stage in (m.fit, m.peaks))]
-        due = {stage.name for stage in wanted if not store.current(stage.name, stage.fingerprint)}
-        if due:
-            from .pipeline import (
-                Pipeline,
-            )  # Loads the compiler, which a run that is up to date does not need.
-
-            fibre = any(model.desc == "fibre" and model.fit.name in due for model in models)
-            with _naming_the_input(plan):
-                _compute(Pipeline(plan, store, preproc, response, fibre), tensor, models, due)
-        record = _record_run(
-            plan, store, {"preproc": preproc, "tensor": tensor, "response": response}, models
-        )
-        run = read_run(output_dir, record)
-    if run is None:
-        raise InputError(f"{store.folder}: files were changed or removed while this job ran; run it again")
-    return RunResult(bool(due), run.warnings)

@@ -58,6 +58,32 @@ class Protocol:
         return [describe_unusable(key, unusable[key]) for key in keys if key in unusable]
 
     @property
+    def suffix(self) -> str:
+        """The last word of its name, such as `epi`."""
+        return self.name.partition(".")[0].rpartition("_")[2]
+
+    @property
+    def phase_encoding_keys(self) -> list[str]:
+        """The keys that `phase_encoding` rests on."""
+        return self._first_stated("PhaseEncodingDirection", "PhaseEncodingAxis")
+
+    @property
+    def slice_axis_keys(self) -> list[str]:
+        """The keys that `slice_axis` rests on."""
+        return self._first_stated("SliceEncodingDirection", "SliceTiming")
+
+    @property
+    def readout_time_keys(self) -> list[str]:
+        """The keys that `readout_time` rests on."""
+        keys = ("TotalReadoutTime", "EffectiveEchoSpacing")
+        return self._first_stated(*keys, *(f"Estimated{key}" for key in keys))
+
+    def _first_stated(self, *keys: str) -> list[str]:
+        """`keys`, up to the first that has a usable value."""
+        last = next((place for place, key in enumerate(keys) if key in self.stated), len(keys))
+        return list(keys[: last + 1])
+
+    @property
     def voxel_size(self) -> np.ndarray:
         """In mm along each image axis."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)

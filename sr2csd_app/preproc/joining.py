@@ -1,71 +1,77 @@
-"""The geometric steps: motion, and the joining of parts in one interpolation."""
+"""The one interpolation, which undoes motion and distortion and joins the parts of a scan."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from ..core.errors import InputError
 from ..core.gradients import Gradients
-from ..core.grid import Grid, move
-from .acquisition import Acquisition
-from .checks import Check
-from .head import Head
-from .mask import brain_mask, head_scale
-from .motion.dropout import Dropouts, motion_and_dropouts
-from .motion.series import Motion, framewise_displacement, pose_parameters, rotate_directions
+from ..core.grid import move
+from .acquisition import are_parallel
+from .mask import brain_mask
+from .motion.series import rotate_directions
 from .parts import Part, align_part, check_part, match_brightness
 from .prediction import fill_missing
 from .resample import Placement, resample_series
-from .result import Preprocessed, StepRecord
-from .settings import PreprocSettings
+from .result import Preprocessed
+from .workspace import Workspace
 
-_MUCH_MOTION_MM = 2.0  # Mean framewise displacement.
-_MANY_DROPOUTS = 0.05  # Of the slices judged.
 _POOR_CORRELATION = 0.7
-_MOST_UNSEEN = 1 / 3  # Of the volumes.
-_UNMOVED = 0.25  # Voxels. Without `motion`, a part that lies this close is not interpolated.
+"""Two scans of one head that are in register correlate far better."""
+_OTHER_ECHO_TIME = 0.02
+"""The share by which scanners shift the echo time with the polarity."""
+_MOST_UNSEEN = 1 / 3
+"""A voxel that more of the volumes missed would be mostly prediction, and leaves the mask."""
+_UNMOVED = 0.25
+"""In voxels. Without `motion`, a part that lies this close is not worth the blur of an interpolation."""
 
 
-def as_part(series: Acquisition, mask: np.ndarray | None = None) -> Part:
-    """`series` with its head, and no motion yet."""
-    mask = brain_mask(series.dwi, series.gradients, series.affine) if mask is None else mask
-    grid = Grid(series.dwi.shape[:3], series.affine)
-    return Part(series, Head.of(mask if mask.any() else ~mask, grid), Motion.still(len(series.gradients)))
+def join(work: Workspace, register: bool, own_mask: bool) -> None:
+    """Resample all parts into `work.scan`. Those that no step has placed are registered, if `register`."""
+    parts = work.parts
+    scan = work.scan
+    work.placements = work.placements or _place_rigidly(parts, register, work.follows_head, scan)
+    _match_parts(parts, work.placements, scan)
+    scan.dwi = np.empty(0)  # So that the first part is freed once it is copied.
+    scan.dwi, scan.gradients = _resample(parts, work.placements)
+    is_undistorted = work.placements[0].field is not None
+    if len(parts) > 1 or is_undistorted or not parts[0].motion.is_still:
+        _mask_again(work, own_mask)
+    if is_undistorted:
+        for name, image in work.acquired_maps.items():
+            work.acquired_maps[name] = np.maximum(work.placements[0].apply(image, parts[0].grid), 0)
 
 
-def find_motion(parts: Sequence[Part], settings: PreprocSettings, scan: Preprocessed) -> list[Dropouts]:
-    """Give each part its motion, and mend its dropouts."""
-    found = []
-    for part in parts:
-        part.motion, dropouts = motion_and_dropouts(
-            part.series, part.head, settings.dropout_threshold, settings.replace_slices
+def _mask_again(work: Workspace, own_mask: bool) -> None:
+    scan = work.scan
+    work.tissue = brain_mask(scan.dwi, scan.gradients, scan.affine)
+    mask = work.tissue if own_mask else scan.mask
+    missed = _fill_unseen(work.parts, work.placements, scan, mask)
+    if not (mask & ~missed).any():
+        raise InputError(f"{work.parts[0].series.name}: the parts of this scan do not cover the same tissue")
+    if own_mask:
+        scan.mask = mask & ~missed
+    if (share := missed.sum() / mask.sum()) > 0.01:
+        fate = "was left out" if own_mask else "holds mostly predicted values"
+        scan.warnings.append(
+            f"{share:.0%} of the mask lay outside the field of view in many volumes, and {fate}."
         )
-        found.append(dropouts)
-        for check in (*part.motion.checks, *dropouts.checks):
-            scan.judge(of_part(check, part, parts))
-    return found
 
 
-def of_part(check: Check | None, part: Part, parts: Sequence[Part]) -> Check | None:
-    """`check` with the name of its part, if the scan has several."""
-    if check is None or len(parts) == 1:
-        return check
-    return replace(check, subject=", ".join(filter(None, [part.series.name, check.subject])))
-
-
-def place_rigidly(
+def _place_rigidly(
     parts: Sequence[Part], register: bool, exactly: bool, scan: Preprocessed
 ) -> list[Placement]:
     """Place the parts on the first: by their images if `register`, else by their headers."""
-    first, unmoved = parts[0], Placement(parts[0].grid, np.eye(4))
+    first = parts[0]
+    unmoved = first.unmoved
     placements = [unmoved]
     for part in parts[1:]:
         placement = align_part(first, part) if register else unmoved
         close = first.head.distance(placement.pose, np.eye(4)) < _UNMOVED * first.grid.spacing.min()
         wanted = placement is not unmoved and (exactly or not close)
         placements.append(placement if wanted and scan.judge(check_part(first, part, placement)) else unmoved)
-        one, other = first.series.protocol.phase_direction, part.series.protocol.phase_direction
-        if one is not None and other is not None and one @ other < 0.9:
+        protocols = (first.series.protocol, part.series.protocol)
+        if all(protocol.phase_encoding for protocol in protocols) and not are_parallel(*protocols):
             scan.warnings.append(
                 f"{part.series.name} and {first.series.name} differ in phase encoding and were joined "
                 "without distortion correction, so their shapes may differ."
@@ -77,7 +83,7 @@ def place_rigidly(
     return placements
 
 
-def match_parts(parts: Sequence[Part], placements: list[Placement], scan: Preprocessed) -> None:
+def _match_parts(parts: Sequence[Part], placements: list[Placement], scan: Preprocessed) -> None:
     """Give each placement the gain of its part, and warn of parts that do not belong together."""
     first = parts[0].series
     for index, part in enumerate(parts[1:], 1):
@@ -92,13 +98,17 @@ def match_parts(parts: Sequence[Part], placements: list[Placement], scan: Prepro
                 f"{both} look unlike each other even as joined (correlation {correlation:.2f})."
             )
         own, other = (one.metadata.get("EchoTime") for one in (part.series, first))
-        if isinstance(own, float) and isinstance(other, float) and abs(own - other) > 0.02 * other:
+        if (
+            isinstance(own, float)
+            and isinstance(other, float)
+            and abs(own - other) > _OTHER_ECHO_TIME * other
+        ):
             scan.warnings.append(
                 f"{both} differ in echo time, which one factor cannot make up for in all tissues."
             )
 
 
-def join(parts: Sequence[Part], placements: Sequence[Placement]) -> tuple[np.ndarray, Gradients]:
+def _resample(parts: Sequence[Part], placements: Sequence[Placement]) -> tuple[np.ndarray, Gradients]:
     """All volumes corrected, and their table. A lone part is overwritten; several are freed one by one."""
     counts = [len(part.series.gradients) for part in parts]
     dwi = parts[0].series.dwi
@@ -111,16 +121,17 @@ def join(parts: Sequence[Part], placements: Sequence[Placement]) -> tuple[np.nda
     gradients = Gradients(
         np.concatenate([t.bvals for t in tables]), np.vstack([t.directions for t in tables])
     )
-    return dwi, rotate_directions(gradients, _poses(parts, placements))
+    return dwi, rotate_directions(gradients, head_poses(parts, placements))
 
 
-def _poses(parts: Sequence[Part], placements: Sequence[Placement]) -> np.ndarray:
+def head_poses(parts: Sequence[Part], placements: Sequence[Placement]) -> np.ndarray:
+    """Where the head lay in every volume of the scan, as matrices (n, 4, 4)."""
     return np.concatenate(
         [part.motion.poses @ placement.pose for part, placement in zip(parts, placements, strict=True)]
     )
 
 
-def fill_unseen(
+def _fill_unseen(
     parts: Sequence[Part], placements: Sequence[Placement], scan: Preprocessed, mask: np.ndarray
 ) -> np.ndarray:
     """Predict what a volume's field of view missed of `mask`. Returns the voxels that too many missed."""
@@ -145,56 +156,3 @@ def fill_unseen(
     lost = np.zeros_like(mask)
     lost[tuple(voxels.T)] = missing.mean(1) > _MOST_UNSEEN
     return lost
-
-
-def describe_motion(
-    parts: Sequence[Part],
-    placements: Sequence[Placement],
-    dropouts: Sequence[Dropouts],
-    scan: Preprocessed,
-    record: StepRecord,
-) -> None:
-    """Note the confounds, the evidence and the warnings of `motion`."""
-    parameters = pose_parameters(_poses(parts, placements), parts[0].head.centre)
-    scale = head_scale(parts[0].grid.shape, parts[0].grid.affine)
-    displacement = framewise_displacement(parameters, scale)
-    eddy = np.concatenate([part.motion.eddy_displacement(part.head) for part in parts])
-    scores, dropped = _stack([one.scores for one in dropouts]), _stack([one.dropped for one in dropouts])
-    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
-    scan.confounds = {"framewise_displacement": displacement, **dict(zip(names, parameters.T, strict=True))}
-    scan.confounds |= {"eddy_displacement": eddy, "dropped_slices": dropped.sum(1)}
-    scan.pictures["motion_slices"] = scores.astype(np.float32)
-    axis, protocol = parts[0].motion.eddy_axis, parts[0].series.protocol
-    record.parameters |= {
-        "eddy_axis": axis,
-        "eddy_axis_from": "images" if protocol.phase_axis is None else "metadata",
-        "slice_axis": protocol.slice_axis,
-    }
-    mean = float(displacement[1:].mean())
-    record.evidence = {
-        "mean_fd_mm": mean,
-        "max_fd_mm": float(displacement.max()),
-        "max_translation_mm": float(np.linalg.norm(parameters[:, :3], axis=1).max()),
-        "max_rotation_deg": float(np.degrees(np.linalg.norm(parameters[:, 3:], axis=1).max())),
-        "eddy_rms_mm": float(np.sqrt(np.mean(eddy**2))),
-        "dropped_slices": np.argwhere(dropped).tolist(),
-    }
-    for part, found in zip(parts, dropouts, strict=True):
-        # Where all fibres run one way, a volume may be rightly dark: then it was judged, and kept.
-        if blank := [v for v in part.motion.blank if found.dropped[v].all() or not found.scores[v].any()]:
-            scan.warnings.append(
-                f"{part.series.name} has almost no signal in volume {', '.join(map(str, blank))} "
-                "(counted from 0, among those used)."
-            )
-    if mean > scale * _MUCH_MOTION_MM:
-        scan.warnings.append(
-            f"The head moved much: framewise displacement is {mean:.2g} mm on average. "
-            "Movement within a volume is not corrected."
-        )
-    if (share := dropped.sum() / max(np.count_nonzero(scores), 1)) > _MANY_DROPOUTS:
-        scan.warnings.append(f"{share:.0%} of the slices dropped out.")
-
-
-def _stack(tables: list[np.ndarray]) -> np.ndarray:
-    width = max(table.shape[1] for table in tables)
-    return np.vstack([np.pad(table, ((0, 0), (0, width - table.shape[1]))) for table in tables])

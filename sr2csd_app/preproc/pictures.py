@@ -9,6 +9,9 @@ from ..core.gradients import Gradients
 from ..core.grid import Grid
 from .prediction import prediction_weights
 
+Pictures = dict[str, np.ndarray]
+"""Small arrays for the report, named `<step>_<what>`."""
+
 
 @dataclass(frozen=True, eq=False)
 class Plane:
@@ -53,3 +56,47 @@ class Plane:
             for new, old in zip(counts, image.shape, strict=True)
         )
         return image[np.ix_(*picks)].astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """A picture, with the name of a Matplotlib colour map and the values at its two ends."""
+
+    title: str
+    image: np.ndarray
+    colours: str
+    limits: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Figure:
+    """Panels that the report draws in a row, with the colour scale of the last."""
+
+    panels: list[Panel]
+    caption: str
+
+
+def brightest(image: np.ndarray) -> float:
+    """The end of a colour scale that a few extreme pixels do not stretch."""
+    return float(np.percentile(np.abs(image), 99.5)) or 1.0
+
+
+def greys(images: Pictures) -> list[Panel]:
+    """A panel for each title, all on one scale."""
+    top = max(map(brightest, images.values()))
+    return [Panel(title, image, "gray", (0, top)) for title, image in images.items()]
+
+
+def signed(title: str, image: np.ndarray, colours: str) -> Panel:
+    """A panel whose scale has zero in its middle."""
+    return Panel(title, image, colours, (-brightest(image), brightest(image)))
+
+
+def before_and_after(pictures: Pictures, step: str) -> list[Panel]:
+    """The pictures `<step>_before` and `<step>_after`."""
+    return greys({"Before": pictures[f"{step}_before"], "After": pictures[f"{step}_after"]})
+
+
+def removed(pictures: Pictures, step: str) -> Panel:
+    """Their difference."""
+    return signed("Removed", pictures[f"{step}_before"] - pictures[f"{step}_after"], "gray")

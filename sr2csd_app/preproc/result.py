@@ -7,23 +7,46 @@ import numpy as np
 
 from ..core.gradients import Gradients
 from .checks import Check, passes
+from .pictures import Pictures
+
+StepNotes = dict[str, Any]
+"""JSON values that only the step which wrote them reads."""
 
 
 @dataclass
 class StepRecord:
-    """One step, run or not. `parameters` and `evidence` can be written as JSON."""
+    """One step, run or not. `parameters` say how it ran, and `evidence` what it found."""
 
     name: str
     ran: bool
     reason: str
-    parameters: dict[str, Any] = field(default_factory=dict)
-    evidence: dict[str, Any] = field(default_factory=dict)
+    parameters: StepNotes = field(default_factory=dict)
+    evidence: StepNotes = field(default_factory=dict)
     seconds: float = 0.0
 
     def back_off(self, reason: str) -> None:
         """Note that the step was tried, and left the data as they were."""
         self.ran = False
         self.reason = f"tried, but not applied: {reason}"
+
+
+@dataclass(frozen=True)
+class MapFile:
+    """An image of a step, which is written as `model-<model>_param-<name>_dwimap`."""
+
+    name: str
+    model: str
+    description: str
+    units: str | None = None
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the confounds table, which has a row per volume."""
+
+    name: str
+    description: str
+    units: str | None = None
 
 
 @dataclass(eq=False)
@@ -36,11 +59,10 @@ class Preprocessed:
     mask: np.ndarray
     steps: list[StepRecord] = field(default_factory=list)
     maps: dict[str, np.ndarray] = field(default_factory=dict)
-    """Images (x, y, z): `noise` (σ), `bias` (the factor divided out) and `fieldmap` (Hz)."""
+    """Images (x, y, z), by the name of their `MapFile`."""
     confounds: dict[str, np.ndarray] = field(default_factory=dict)
-    """A value per volume for each column of `CONFOUNDS`; empty unless `motion` ran."""
-    pictures: dict[str, np.ndarray] = field(default_factory=dict)
-    """Small arrays for the report, named `<step>_<what>`."""
+    """Values (n,), by the name of their `Column`."""
+    pictures: Pictures = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     raw: np.ndarray | None = None
     """The signal (voxels of `mask`, n) with every correction but denoising, if asked for and different."""
@@ -50,29 +72,6 @@ class Preprocessed:
         """Keep `check` and its warning. Returns whether its correction is to be applied."""
         if check:
             self.checks.append(check)
-            self.warnings += [check.warning] if warn and check.warning else []
+        if check and check.warning and warn:
+            self.warnings.append(check.warning)
         return passes(check)
-
-
-def _column(description: str, units: str | None = None) -> dict[str, str]:
-    return {"Description": description} | ({"Units": units} if units else {})
-
-
-CONFOUNDS: dict[str, dict[str, str]] = {
-    "framewise_displacement": _column(
-        "Sum of the absolute changes of the six motion parameters since the previous volume, with rotations "
-        "as arcs of radius 50 mm (Power et al. 2012), or less in a small animal; 0 for the first volume",
-        "mm",
-    ),
-    **{
-        f"trans_{axis}": _column(f"Shift of the brain's centre along the scanner's {axis} axis", "mm")
-        for axis in "xyz"
-    },
-    **{
-        f"rot_{axis}": _column(f"Component along the scanner's {axis} axis of the rotation vector", "rad")
-        for axis in "xyz"
-    },
-    "eddy_displacement": _column("Root mean square displacement by eddy currents in the brain", "mm"),
-    "dropped_slices": _column("Number of slices that were much darker than predicted"),
-}
-"""The columns of the confounds table, described as in a BIDS sidecar."""

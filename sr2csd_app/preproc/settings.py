@@ -1,24 +1,16 @@
-"""Settings of the preprocessing."""
+"""Settings of the preprocessing: which steps run, and those that each step declares."""
 
 from typing import Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import field_validator
 
 from ..core.section import Section
-
-Step = Literal["denoise", "gibbs", "motion", "sdc", "bias"]
-STEPS: tuple[Step, ...] = ("denoise", "gibbs", "motion", "sdc", "bias")
+from .steps import STEPS
 
 
-class PreprocSettings(Section):
-    """Which corrections run. Their order is fixed: that of `STEPS`."""
-
-    steps: Literal["auto"] | tuple[Step, ...] = "auto"
-    """`auto` runs what suits the data and its metadata. A list runs those steps wherever they can run."""
-    replace_slices: bool = True
-    """Whether `motion` replaces the dropped-out slices that it finds."""
-    dropout_threshold: float = Field(default=4.0, ge=2)
-    """Standard deviations by which a slice must be darker than its prediction to count as dropped out."""
+class _Choice(Section):
+    steps: Literal["auto"] | tuple[str, ...] = "auto"
+    """The steps to run wherever they can, or auto for those that suit each scan."""
 
     @field_validator("steps", mode="before")
     @classmethod
@@ -31,8 +23,16 @@ class PreprocSettings(Section):
         if list(names) == ["none"]:
             return ()
         for name in names:
-            if name not in STEPS:
+            if not isinstance(name, str) or name not in STEPS:
                 raise ValueError(
                     f"{name!r} is no step: give auto or none alone, or some of {', '.join(STEPS)}"
                 )
         return tuple(step for step in STEPS if step in names)
+
+
+# pydantic lists the settings of the last base first.
+_OPTIONS = dict.fromkeys(step.options for step in reversed(STEPS.values()))
+
+
+class PreprocSettings(*_OPTIONS, _Choice):  # type: ignore[misc]
+    """Which corrections run, and how. Their order is fixed: that of `STEPS`."""

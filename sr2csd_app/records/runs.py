@@ -4,17 +4,38 @@ A run is one scan under one choice of `--directions` and of tissue model. Its ow
 names the fingerprint of each of its stages, so a run that is half done or of mixed origin is not listed.
 """
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..bids.names import parse_entities
 from ..core.gradients import Gradients
+from ..fod.priors.prior import Calibration
 from ..preproc.checks import Check
-from .store import Record, Store, read_versioned
+from ..preproc.pictures import Pictures
+from ..preproc.result import StepRecord
+from ..preproc.steps import MEASURES
+from .fit_names import FitName
+from .stages import (
+    FieldMapVerdict,
+    FitData,
+    FitParameters,
+    FitQuality,
+    PeaksData,
+    PreprocData,
+    ResponseData,
+    RunData,
+    RunQuality,
+    Seconds,
+    SettingValues,
+    SharedData,
+    StageData,
+    TableCheck,
+)
+from .store import Record, Store, parse, read_versioned
 
 _FAULTY_VERSIONS = {
     "0.1.0": "whose motion correction could misalign a still head by millimetres, and which checked neither "
@@ -26,35 +47,19 @@ _FAULTY_VERSIONS = {
 class FitFiles:
     """One method's results."""
 
-    model: str
-    """The `model-` entity: `csd`, `supercsd` or `sr2csd`, prefixed with `msmt` for multi-tissue fits."""
-    method: str
-    """`csd`, `supercsd` or `sr2csd`."""
-    prior: str | None
-    """`tv` or `fibre` for `sr2csd`."""
+    name: FitName
     lmax: int
     fods: dict[str, Path]
     """By tissue: WM, and GM and CSF where they were fitted."""
     peaks: Path
-    parameters: dict[str, Any]
-    calibration: dict[str, Any] | None
-    """`strengths`, `losses` and `chosen`."""
+    parameters: FitParameters
+    calibration: Calibration | None
     fallback_voxels: int
-    settings: dict[str, Any]
-    """The settings that this fit and its peaks depend on, by dotted key, beyond those of its run."""
-    qc: dict[str, float | None]
-    """`mean_peaks`, `one_peak`, `two_peaks`, `three_or_more_peaks`, `coherence` and `strength`."""
-    seconds: dict[str, float]
+    settings: SettingValues
+    """Those that this fit and its peaks depend on, beyond those of its run."""
+    qc: FitQuality
+    seconds: Seconds
     fingerprint: str
-
-
-@dataclass(frozen=True)
-class FieldMapVerdict:
-    """Whether a `file` of the input is read to estimate a scan's field, and why or why not."""
-
-    file: str
-    used: bool
-    reason: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,19 +85,15 @@ class Run:
     files: dict[str, Path]
     """By role: `dwi`, `mask`, `dwiref` (mean b0), `fa`, `md`, `direction` (unit vectors), `response_voxels`
     (1 WM, 2 GM, 3 CSF), `response_WM` and its kin, and, where made, `confounds` and the steps' maps."""
-    steps: list[dict[str, Any]]
-    """What each preprocessing step did: `name`, `ran`, `reason`, `parameters`, `evidence`, `seconds`."""
-    gradient_check: dict[str, Any]
-    """The summary of the search for a flipped or swapped axis in the gradient table."""
+    steps: list[StepRecord]
+    gradient_check: TableCheck
     response_method: str
     """How the responses were found; `given` if they came from `--response`."""
     fits: dict[str, FitFiles]
-    """By model, with `-fibre` appended for the fibre prior; in the order of the methods."""
-    settings: dict[str, Any]
-    """The settings that all the fits depend on, by dotted key."""
-    qc: dict[str, float | None]
-    """`snr`, `mask_ml`, `mean_fa`, `bad_voxels`, `mean_fd`, `max_fd`, `dropped_slices`, `response_l0` and
-    `response_l2_ratio`; None where not measured."""
+    """By `FitName.key`, in the order of the methods."""
+    settings: SettingValues
+    """Those that all the fits depend on."""
+    qc: RunQuality
     warnings: list[str]
     fingerprint: str
     """Changes whenever any of the run's results may have."""
@@ -103,6 +104,14 @@ class Run:
     """What was inferred about the input, and is no cause for concern."""
     checks: list[Check] = field(default_factory=list)
     """How each correction was judged. Version 0.1.0 made no checks."""
+    methods: list[str] = field(default_factory=list)
+    """The paragraphs of its methods text. Version 0.1.0 recorded none."""
+
+    @property
+    def name(self) -> str:
+        """Tells the run from every other in the output folder, such as `sub-01 (msmt, dirs45)`."""
+        remarks = [word for word in (self.tissue_model, self.variant) if word not in ("ssst", "")]
+        return f"{self.source} ({', '.join(remarks)})" if remarks else self.source
 
     @property
     def version(self) -> str:
@@ -125,7 +134,7 @@ class Run:
         """The label, without `sub-`."""
         return self.entities["sub"]
 
-    def pictures(self) -> dict[str, np.ndarray]:
+    def pictures(self) -> Pictures:
         """The small arrays that preprocessing kept for the report."""
         with np.load(self.files["pictures"]) as arrays:
             return dict(arrays)
@@ -144,53 +153,85 @@ class Listing:
     unfinished: dict[str, str]
 
 
-def _fit_files(fit: Record, peaks: Record) -> FitFiles:
-    data = fit.data
+def _fit_files(key: str, fit_record: Record, peaks_record: Record) -> FitFiles:
+    fit = fit_record.content(FitData)
+    peaks = peaks_record.content(PeaksData)
     return FitFiles(
-        **{key: data[key] for key in ("model", "method", "prior", "lmax", "parameters", "calibration")},
-        fods={tissue: fit.files[tissue] for tissue in data["tissues"]},
-        peaks=peaks.files["peaks"],
-        fallback_voxels=data["fallback_voxels"],
-        settings=data["settings"] | peaks.data["settings"],
-        qc=data["qc"] | peaks.data["qc"],
-        seconds=data["seconds"] | peaks.data["seconds"],
-        fingerprint=peaks.fingerprint,
+        name=FitName.of(key),
+        lmax=fit.lmax,
+        fods={tissue: fit_record.files[tissue] for tissue in fit.tissues},
+        peaks=peaks_record.files["peaks"],
+        parameters=fit.parameters,
+        calibration=fit.calibration,
+        fallback_voxels=fit.fallback_voxels,
+        settings=fit.settings | peaks.settings,
+        qc=fit.qc | peaks.qc,
+        seconds=fit.seconds | peaks.seconds,
+        fingerprint=peaks_record.fingerprint,
     )
+
+
+def read_run_data(record: Path) -> tuple[RunData, str] | None:
+    """The content and the fingerprint of a run's own record; None if it is absent or damaged."""
+    content = read_versioned(record) or {}
+    try:
+        return parse(RunData, content["Data"]), content["Fingerprint"]
+    except (KeyError, ValueError):
+        return None
 
 
 def read_run(output_dir: Path, record: Path) -> Run | None:
     """The run that `record` describes, or None if one of its stages is absent or has been replaced."""
-    content = read_versioned(record)
-    if content is None:
-        return None
-    data = content["Data"]
-    store = Store(record.parent.parent, data["source"])
+    found = read_run_data(record)
+    return assemble_run(output_dir, record, *found) if found else None
+
+
+def assemble_run(output_dir: Path, record: Path, data: RunData, fingerprint: str) -> Run | None:
+    """As `read_run`, for a `record` that holds, or is about to hold, this `data`."""
+    store = Store(record.parent.parent, data.source)
     stages = {}
-    for name, expected in data["stages"].items():
+    for name, expected in data.stages.items():
         stage = store.read(name)
         if stage is None or stage.fingerprint != expected:
             return None
         stages[name] = stage
-    clean, tensor, response = (stages[data[kind]] for kind in ("preproc", "tensor", "response"))
+    of_fits = {name for names in data.fits.values() for name in names}
+    files: dict[str, Path] = {}
+    settings: SettingValues = {}
+    qc = RunQuality()
+    for stage in (stage for name, stage in stages.items() if name not in of_fits):
+        shared = stage.content(SharedData)
+        files |= stage.files
+        settings |= shared.settings
+        qc |= shared.qc
+    scan = stages[data.preproc].content(PreprocData)
+    warnings = [warning for stage in stages.values() for warning in stage.content(StageData).warnings]
     return Run(
         output_dir=output_dir,
         record=record,
-        **{key: data[key] for key in ("source", "variant", "tissue_model", "tissue_model_reason")},
-        **{key: clean.data[key] for key in ("inputs", "preprocessed_by", "steps", "gradient_check")},
-        shape=tuple(clean.data["shape"]),
-        affine=np.array(clean.data["affine"]),
-        gradients=Gradients(np.array(clean.data["bvals"]), np.array(clean.data["directions"])),
-        files=clean.files | tensor.files | response.files,
-        response_method=response.data["method"],
-        fits={key: _fit_files(stages[fit], stages[peaks]) for key, (fit, peaks) in data["fits"].items()},
-        settings=clean.data["settings"] | response.data["settings"],
-        qc=clean.data["qc"] | tensor.data["qc"] | response.data["qc"],
-        warnings=[*data["warnings"], *(w for stage in stages.values() for w in stage.data["warnings"])],
-        fingerprint=content["Fingerprint"],
-        fieldmap_verdicts=[FieldMapVerdict(**verdict) for verdict in data.get("fieldmap_verdicts", [])],
-        sign_rule=data.get("sign_rule", ""),
-        notes=data.get("notes", []),
-        checks=[Check(**check) for check in clean.data.get("checks", [])],
+        source=data.source,
+        variant=data.variant,
+        tissue_model=data.tissue_model,
+        tissue_model_reason=data.tissue_model_reason,
+        inputs=scan.inputs,
+        preprocessed_by=scan.preprocessed_by,
+        shape=scan.shape,
+        affine=np.array(scan.affine),
+        gradients=Gradients(np.array(scan.bvals), np.array(scan.directions)),
+        files=files,
+        steps=scan.steps,
+        gradient_check=scan.gradient_check,
+        response_method=stages[data.response].content(ResponseData).method,
+        fits={key: _fit_files(key, stages[fit], stages[peaks]) for key, (fit, peaks) in data.fits.items()},
+        settings=settings,
+        qc=qc,
+        warnings=[*data.warnings, *warnings],
+        fingerprint=fingerprint,
+        fieldmap_verdicts=data.fieldmap_verdicts,
+        sign_rule=data.sign_rule,
+        notes=data.notes,
+        checks=[Check(MEASURES[one.measure], one.before, one.after, one.subject) for one in scan.checks],
+        methods=data.methods,
     )
 
 
@@ -213,7 +254,7 @@ def list_runs(output_dir: Path, subjects: Iterable[str] | None = None) -> Listin
                 "some of its files are missing, or were made again from other input or settings"
             )
     finished = {run.source + (f"_desc-{run.variant}" if run.variant else "") for run in runs}
-    listed = finished | {name.replace("_model-ssst", "").replace("_model-msmt", "") for name in unfinished}
+    listed = finished | {re.sub("_model-[a-z0-9]+", "", name) for name in unfinished}
     for record in _records(output_dir, subjects, "sub-*_preproc.json"):
         if (name := record.name.removesuffix("_preproc.json")) not in listed:
             unfinished[name] = "it failed, was interrupted, is still running, or is now part of another scan"

@@ -10,15 +10,30 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from isal import isal_zlib
+from pydantic import TypeAdapter, ValidationError
 
 from ..bids.files import plain, write_json
 from ..core.errors import InputError
 
 FORMAT_VERSION = 1
+
+Content = TypeVar("Content")
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def parse(kind: type[Content], data: object) -> Content:
+    """JSON values as the dataclass `kind`. Unknown keys are ignored. Raises pydantic's `ValidationError`."""
+    hashable: Any = kind
+    return _adapter(hashable).validate_python(data)
 
 
 def fingerprint(*values: Any) -> str:
@@ -51,19 +66,31 @@ def read_versioned(path: Path) -> dict[str, Any] | None:
 class Record:
     """A finished stage: the fingerprint of all that it depends on, its files by role, and its findings."""
 
-    name: str
+    path: Path
     fingerprint: str
     files: dict[str, Path]
-    data: dict[str, Any]
+    data: Any
+    """As JSON. `content` gives it its type."""
+
+    def content(self, kind: type[Content]) -> Content:
+        """`data` as the dataclass `kind`."""
+        try:
+            return parse(kind, self.data)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            place = ".".join(map(str, problem["loc"]))
+            raise InputError(
+                f"{self.path}: the record is damaged ({place}: {problem['msg']}); remove it and run again"
+            ) from error
 
 
 @dataclass
 class Draft:
-    """A stage that is being written. `data` goes into its record."""
+    """A stage that is being written. `data`, a dataclass, goes into its record."""
 
     folder: Path
     names: dict[str, str] = field(default_factory=dict)
-    data: dict[str, Any] = field(default_factory=dict)
+    data: object = None
 
     def path(self, role: str, name: str) -> Path:
         """Where to write the file that will be `name`, relative to the session's folder."""
@@ -96,7 +123,7 @@ class Store:
                     return None
                 if verify and checksum(files[role]) != entry["CRC32"]:
                     return None
-            return Record(name, content["Fingerprint"], files, content["Data"])
+            return Record(self.record_path(name), content["Fingerprint"], files, content["Data"])
         except (FileNotFoundError, KeyError, TypeError, AttributeError):
             return None
 

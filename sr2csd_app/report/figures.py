@@ -6,6 +6,10 @@ import logging
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from ..fod.methods import METHODS
+from ..fod.priors import PRIORS
+from ..records.fit_names import FitName
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -14,24 +18,19 @@ BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 SKY, PURPLE, YELLOW, GREY = "#56B4E9", "#CC79A7", "#F0E442", "#666666"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION, YELLOW, GREY)
 
-_METHODS = {
-    "csd": ("CSD", BLUE),
-    "supercsd": ("Super-CSD", ORANGE),
-    "sr2csd": ("SR²-CSD", GREEN),
-    "sr2csd-fibre": ("SR²-CSD (fibre prior)", PURPLE),
-}
 _MEDIA_TYPES = {b"\x89P": "png", b"\xff\xd8": "jpeg", b"RI": "webp"}
 
 
-def model_name(model: str) -> str:
+def model_colour(fit_key: str) -> str:
+    """The colour of a method in every plot. Each further prior takes the next of the palette."""
+    name = FitName.of(fit_key)
+    place = list(METHODS).index(name.method) + (list(PRIORS).index(name.prior) if name.prior else 0)
+    return PALETTE[place % len(PALETTE)]
+
+
+def model_name(fit_key: str) -> str:
     """How a fit such as `msmtcsd` or `sr2csd-fibre` is written for readers."""
-    method = model.removeprefix("msmt")
-    return "MSMT " * (method != model) + _METHODS[method][0]
-
-
-def model_colour(model: str) -> str:
-    """The colour of a method in every plot."""
-    return _METHODS[model.removeprefix("msmt")][1]
+    return FitName.of(fit_key).title
 
 
 @cache

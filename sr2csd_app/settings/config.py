@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field, ValidationError, field_validator
+from pydantic.fields import FieldInfo
 
 from ..bids.text import read_yaml
 from ..core.errors import InputError
 from ..core.gradients import MIN_DIRECTIONS
 from ..core.section import Section
-from ..fod.settings import METHODS, FodSettings, Method
+from ..fod.methods import METHODS
+from ..fod.settings import FodSettings
 from ..preproc.settings import PreprocSettings
 from .group import GroupSettings
 from .spelling import as_key, as_switch, as_whole_number, as_word, as_words
@@ -20,25 +22,36 @@ from .spelling import as_key, as_switch, as_whole_number, as_word, as_words
 class Settings(Section):
     """docs/settings.md explains them."""
 
-    methods: tuple[Method, ...] = METHODS
+    methods: tuple[str, ...] = tuple(METHODS)
+    """The methods to fit."""
     tissue_model: Literal["auto", "ssst", "msmt"] = "auto"
+    """ssst fits WM to the highest shell, msmt also fits GM and CSF; auto is msmt with two or more shells."""
     directions: int | None = Field(default=None, ge=MIN_DIRECTIONS, strict=True)
     """Keep this many evenly spread directions per shell, before any preprocessing."""
     normalise: bool = False
-    """Whether multi-tissue fits are intensity-normalised in the log domain."""
+    """Normalise the intensity of multi-tissue fits, as mtnormalise does."""
     fix_gradients: bool = False
-    """Whether a flip or swap of the gradient table's axes is applied where the check is sure of it."""
+    """Apply the flip or swap of the gradient table's axes that the check is sure of, and record it."""
     preproc: PreprocSettings = PreprocSettings()
     fod: FodSettings = FodSettings()
     group: GroupSettings = GroupSettings()
 
     @field_validator("methods", mode="before")
     @classmethod
-    def _in_order(cls, value: Any) -> tuple[Method, ...]:
+    def _in_order(cls, value: Any) -> tuple[str, ...]:
         names = [value] if isinstance(value, str) else value
         if not isinstance(names, list | tuple) or not names or any(name not in METHODS for name in names):
             raise ValueError(f"give one or more of {', '.join(METHODS)}")
         return tuple(method for method in METHODS if method in names)
+
+
+def field_of(key: str) -> FieldInfo:
+    """The declaration of the setting with this dotted key, with its default and its description."""
+    section: Any = Settings
+    *parents, name = key.split(".")
+    for parent in parents:
+        section = section.model_fields[parent].annotation
+    return section.model_fields[name]
 
 
 def presets() -> dict[str, Path]:
@@ -133,10 +146,11 @@ def load_settings(
     origin: str = "the command line",
 ) -> Settings:
     """The settings of a preset or a YAML file, under nested or dotted `overrides` from `origin`."""
-    name = str(config or "default")
-    path = presets().get(name) or Path(name)
-    if not path.exists():
-        raise InputError(f"--config {name}: no such file, and the presets are {', '.join(presets())}")
-    flat = _as_meant(read_yaml(path), str(path))
-    _validate(flat, str(path))
+    flat = {}
+    if config:
+        path = presets().get(str(config)) or Path(config)
+        if not path.exists():
+            raise InputError(f"--config {config}: no such file, and the presets are {', '.join(presets())}")
+        flat = _as_meant(read_yaml(path), str(path))
+        _validate(flat, str(path))
     return _validate(flat | _as_meant(overrides or {}, origin), origin)

@@ -15,4 +15,4 @@ class GroupSettings(Section):
     registration: Literal["nonlinear", "rigid", "none"] = "nonlinear"
     """`nonlinear` starts with a rigid step; `none` trusts the scanner coordinates."""
     template: str | None = Field(default=None, pattern=r"^[A-Za-z0-9]+$")
-    """The TemplateFlow space of the group's mean maps."""
+    """The TemplateFlow space of the group's mean maps, such as MNI152NLin2009cAsym."""

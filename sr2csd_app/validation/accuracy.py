@@ -4,7 +4,7 @@ import numpy as np
 
 from ..compare.metrics import peak_errors, strong_peaks
 from ..core.peaks import find_peaks
-from ..fod.methods import Fit
+from ..fod.deconvolution import Fit
 from .geometry import default_geometry
 from .phantom import Phantom
 from .study import Case, Row, all_fits, prepare

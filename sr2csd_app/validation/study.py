@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.gradients import Gradients
 from ..core.voxels import gather
-from ..fod.methods import Deconvolution, Fit
+from ..fod.deconvolution import Deconvolution, Fit
 from ..fod.responses.estimation import choose_tissues, estimate_responses
 from ..fod.settings import FodSettings
 from ..preproc.denoise.mppca import denoise

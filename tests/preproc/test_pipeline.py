@@ -6,14 +6,13 @@ import pytest
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from benchmarks.known_motion import Truth, acquire, make_phantom, pose, susceptibility
+from benchmarks.known_motion import Truth, acquire, make_phantom, pose, run_steps, susceptibility
 from benchmarks.motion import blip_agreement
 from sr2csd_app.core.errors import InputError
 from sr2csd_app.core.gradients import Gradients
 from sr2csd_app.core.tensor import fit_tensor
 from sr2csd_app.preproc.acquisition import Acquisition
-from sr2csd_app.preproc.pipeline import CONFOUNDS, preprocess
-from sr2csd_app.preproc.settings import STEPS, PreprocSettings
+from sr2csd_app.preproc.steps import STEPS
 from sr2csd_app.validation.phantom import scheme, simulate
 
 TABLE = scheme((2000,), 16)
@@ -24,10 +23,6 @@ READOUT = 0.05
 @pytest.fixture(scope="module")
 def phantom():
     return make_phantom(36)
-
-
-def run(parts, steps, fieldmaps=(), **options):
-    return preprocess(parts, fieldmaps, PreprocSettings(steps=steps), **options)
 
 
 def series(phantom, gradients=TABLE, truth=None, field=0.0, snr=100, name="scan", **metadata):
@@ -75,7 +70,7 @@ def field_error(phantom, scan):
 def test_directions_turn_with_the_head(phantom):
     truth = Truth.still(17, pose((2, -1, 1), (4, -3, 6)))
     truth.poses[0] = pose()
-    scan = run([series(phantom, truth=truth)], ["motion"])
+    scan = run_steps([series(phantom, truth=truth)], ["motion"])
     seen = TABLE.directions @ truth.poses[1][:3, :3]
     assert np.degrees(np.linalg.norm(scan.gradients.directions - seen, axis=1)).max() < 0.7
     assert fibre_error(phantom, scan) < 2
@@ -86,7 +81,7 @@ def test_directions_turn_with_the_head(phantom):
 
 
 def test_a_still_scan_is_left_exactly_as_it_is(phantom):
-    plain, corrected = (run([series(phantom)], steps) for steps in ("none", ["motion"]))
+    plain, corrected = (run_steps([series(phantom)], steps) for steps in ("none", ["motion"]))
     assert corrected.steps[2].ran and not corrected.confounds["framewise_displacement"].any()
     np.testing.assert_array_equal(corrected.dwi, plain.dwi)
     np.testing.assert_array_equal(corrected.mask, plain.mask)
@@ -102,14 +97,16 @@ def test_all_steps_on_two_encodings_that_moved(phantom):
     ]
     parts[1].dwi *= 1.3
     before = signal_error(phantom, parts[0].dwi, TABLE)
-    scan = run(parts, "auto", keep_raw=True)
+    scan = run_steps(parts, "auto", keep_raw=True)
     assert [(step.name, step.ran) for step in scan.steps] == [(name, True) for name in STEPS]
     json.dumps([asdict(step) for step in scan.steps], allow_nan=False)
     assert signal_error(phantom, scan.dwi * scan.maps["bias"][..., None], scan.gradients) < 0.4 * before
     assert scan.dwi[phantom.mask, 17].mean() == pytest.approx(scan.dwi[phantom.mask, 0].mean(), rel=0.01)
     assert field_error(phantom, scan) < 0.15
     assert fibre_error(phantom, scan) < 2.5
-    assert {name: len(column) for name, column in scan.confounds.items()} == dict.fromkeys(CONFOUNDS, 34)
+    assert {name: len(column) for name, column in scan.confounds.items()} == {
+        column.name: 34 for column in STEPS["motion"].confounds
+    }
     assert all(np.isfinite(picture).all() and picture.ndim == 2 for picture in scan.pictures.values())
     assert 0.2 < np.std(scan.raw - scan.dwi[scan.mask]) / (800 / 100) < 1.2
 
@@ -117,7 +114,7 @@ def test_all_steps_on_two_encodings_that_moved(phantom):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_known_field_is_recovered_from_a_fieldmap_with_another_readout(phantom, sign):
     fieldmap = series(phantom, B0.select([0, 0]), field=-0.6 * sign, name="epi")
-    scan = run([series(phantom, field=sign)], ["sdc"], [restored(fieldmap)])
+    scan = run_steps([series(phantom, field=sign)], ["sdc"], [restored(fieldmap)])
     assert field_error(phantom, scan) < 0.1
     assert signal_error(phantom, scan.dwi, TABLE) < 0.06
     assert scan.steps[3].evidence["difference_reduction"] > 0.9 and not scan.warnings
@@ -126,14 +123,14 @@ def test_a_known_field_is_recovered_from_a_fieldmap_with_another_readout(phantom
 def test_a_field_from_two_fieldmaps_follows_the_head(phantom):
     moved = Truth.still(1, pose((3, 0, -2), (3, -2, 4)))
     fieldmaps = [series(phantom, B0, moved, field, name=f"epi{field}") for field in (-1, 1)]
-    scan = run([series(phantom, field=1)], ["sdc"], fieldmaps)
+    scan = run_steps([series(phantom, field=1)], ["sdc"], fieldmaps)
     assert scan.steps[3].evidence["sources"] == ["epi-1", "epi1"]
     assert field_error(phantom, scan) < 0.1
 
 
 def test_a_wrongly_labelled_encoding_is_warned_of(phantom):
     fieldmap = series(phantom, B0, field=1, name="epi", PhaseEncodingDirection="j-")
-    assert "PhaseEncodingDirection" in run([series(phantom, field=1)], ["sdc"], [fieldmap]).warnings[0]
+    assert "PhaseEncodingDirection" in run_steps([series(phantom, field=1)], ["sdc"], [fieldmap]).warnings[0]
 
 
 @pytest.mark.parametrize("with_b0", [True, False])
@@ -142,7 +139,7 @@ def test_a_part_that_moved_is_joined_even_without_the_motion_step(phantom, with_
     second = table.select(np.r_[[0] * with_b0, 2:41:2].astype(int))
     moved = series(phantom, second, Truth.still(len(second), pose((4, -3, 2), (5, 3, -6))), name="second")
     moved.dwi *= 0.7
-    scan = run([series(phantom, table.select(np.r_[0, 1:41:2])), restored(moved)], ["denoise"])
+    scan = run_steps([series(phantom, table.select(np.r_[0, 1:41:2])), restored(moved)], ["denoise"])
     assert signal_error(phantom, scan.dwi, scan.gradients) < 0.06
     assert fibre_error(phantom, scan) < 1.5 and not scan.warnings
 
@@ -153,7 +150,7 @@ def test_a_scan_cut_in_two_is_joined_as_it_was(phantom):
         Acquisition(whole.dwi[..., half].copy(), whole.affine, whole.gradients.select(half))
         for half in (np.arange(9), np.arange(9, 18))
     ]
-    scan = run(halves, "none")
+    scan = run_steps(halves, "none")
     np.testing.assert_array_equal(scan.dwi, whole.dwi)
     np.testing.assert_array_equal(scan.gradients.directions, whole.gradients.directions)
     assert "without registration" in scan.warnings[0]
@@ -162,7 +159,7 @@ def test_a_scan_cut_in_two_is_joined_as_it_was(phantom):
 def test_what_a_part_did_not_cover_leaves_the_mask(phantom):
     short = series(phantom, name="short")
     short.dwi = short.dwi[:, :, :24].copy()
-    scan = run([series(phantom), short], ["denoise"])
+    scan = run_steps([series(phantom), short], ["denoise"])
     assert scan.mask[:, :, 22].any() and not scan.mask[:, :, 26:].any()
     assert "outside the field of view" in scan.warnings[-1]
 
@@ -172,7 +169,7 @@ def test_what_moved_out_of_view_is_predicted(phantom):
     truth.poses[12:] = pose((0, 0, 9))
     cut = series(phantom, truth=truth)
     cut.dwi = cut.dwi[:, :, :30].copy()
-    scan, top = run([cut], ["motion"]), phantom.mask[:, :, 29]
+    scan, top = run_steps([cut], ["motion"]), phantom.mask[:, :, 29]
     expected = simulate(phantom, TABLE)[top, 29, 12:]
     assert scan.mask[top, 29].all()
     assert np.linalg.norm(scan.dwi[top, 29, 12:] - expected) < 0.25 * np.linalg.norm(expected)
@@ -181,7 +178,7 @@ def test_what_moved_out_of_view_is_predicted(phantom):
 def test_raw_is_the_signal_before_denoising_and_a_given_mask_is_kept(phantom):
     one, mask = series(phantom, snr=20), ndimage.binary_erosion(phantom.mask, iterations=5)
     acquired = one.dwi[mask]
-    scan = run([one], ["denoise", "bias"], mask=mask, keep_raw=True)
+    scan = run_steps([one], ["denoise", "bias"], mask=mask, keep_raw=True)
     np.testing.assert_array_equal(scan.mask, mask)
     np.testing.assert_allclose(scan.raw * scan.maps["bias"][mask][:, None], acquired, rtol=1e-3, atol=0.05)
 
@@ -189,9 +186,9 @@ def test_raw_is_the_signal_before_denoising_and_a_given_mask_is_kept(phantom):
 def test_an_empty_mask_or_image_is_refused_by_name(phantom):
     empty = Acquisition(np.zeros((12, 12, 12, 17), np.float32), np.eye(4), TABLE, name="blank.nii")
     with pytest.raises(InputError, match=r"blank\.nii: .*no signal"):
-        run([empty], "auto")
+        run_steps([empty], "auto")
     with pytest.raises(InputError, match=r"blank\.nii: the mask is empty"):
-        run([empty], "auto", mask=np.zeros((12, 12, 12), bool))
+        run_steps([empty], "auto", mask=np.zeros((12, 12, 12), bool))
 
 
 def test_real_opposed_scans_agree_after_correction(data_dir):

@@ -3,13 +3,11 @@ import pytest
 from pydantic import ValidationError
 
 from sr2csd_app.core.gradients import Gradients
-from sr2csd_app.preproc import gibbs
-from sr2csd_app.preproc import plan as preprocess_plan
 from sr2csd_app.preproc.acquisition import Protocol, are_opposed, opposed_pair
-from sr2csd_app.preproc.denoise import mppca as denoise
 from sr2csd_app.preproc.metadata import KEYS
 from sr2csd_app.preproc.plan import plan_steps, unusable_values
-from sr2csd_app.preproc.settings import STEPS, PreprocSettings
+from sr2csd_app.preproc.settings import PreprocSettings
+from sr2csd_app.preproc.steps import STEPS
 
 
 def protocol(shape=(96, 96, 60), sizes=(2, 2, 2), volumes=30, **metadata):
@@ -19,7 +17,7 @@ def protocol(shape=(96, 96, 60), sizes=(2, 2, 2), volumes=30, **metadata):
 
 def left_out(part, fieldmaps=(), steps="auto", **options):
     plan = plan_steps([part], fieldmaps, PreprocSettings(steps=steps), **options)
-    assert tuple(decision.name for decision in plan) == STEPS
+    assert tuple(decision.name for decision in plan) == tuple(STEPS)
     return {decision.name: decision.reason for decision in plan if not decision.run}
 
 
@@ -66,18 +64,15 @@ def test_preprocessed_input_gets_only_what_is_named():
 
 
 def test_a_named_step_overrides_advice_but_not_necessity_and_both_warn():
-    plan = plan_steps([protocol((96, 96, 3), PartialFourier=0.75)], [], PreprocSettings(steps=STEPS[:3]))
+    plan = plan_steps(
+        [protocol((96, 96, 3), PartialFourier=0.75)], [], PreprocSettings(steps=list(STEPS)[:3])
+    )
     assert [(one.run, one.warn) for one in plan[:4]] == [
         (True, False),
         (True, True),
         (False, True),
         (False, False),
     ]
-
-
-def test_the_plans_limits_are_those_of_the_steps():
-    assert preprocess_plan.MIN_DENOISE_VOLUMES == denoise.MIN_VOLUMES
-    assert preprocess_plan.MIN_GIBBS_VOXELS == gibbs.MIN_SIZE
 
 
 def test_opposition_is_judged_in_scanner_space():
@@ -136,7 +131,7 @@ def test_readout_time(metadata, seconds):
 def test_no_sidecar_value_raises(junk):
     for key in KEYS:
         part = protocol(**{"PhaseEncodingAxis": "j", key: junk})
-        plan = plan_steps([part], [part], PreprocSettings(steps=STEPS))
+        plan = plan_steps([part], [part], PreprocSettings(steps=list(STEPS)))
         unusable_values([part], [part], plan)
         assert plan[0].run and part.slice_axis == 2 and part.readout_time is None
 

@@ -46,7 +46,7 @@ def assert_sound(name, runs):
     assert len(warnings) == len(expected), warnings
     assert all(any(text in warning for warning in warnings) for text in expected)
     for run in runs:
-        assert {"neighbour_correlation", "shell_information"} <= {check.measure for check in run.checks}
+        assert {"neighbour_correlation", "shell_information"} <= {check.measure.name for check in run.checks}
         assert shell_offset(RealHead.read(run.files["dwi"])) < 0.5, run.source
 
 
@@ -54,7 +54,7 @@ def assert_sound(name, runs):
 def test_shells_end_up_aligned_and_no_warning_is_false(data_dir, tmp_path, name):
     runs = process(data_dir, name, tmp_path)
     assert_sound(name, runs)
-    corrected = [any(step["name"] == "sdc" and step["ran"] for step in run.steps) for run in runs]
+    corrected = [any(step.name == "sdc" and step.ran for step in run.steps) for run in runs]
     assert corrected[0] == (name in ("uih", "canon", "blips"))
     assert run_app(data_dir / name, tmp_path, level="group").code == 0
     with (tmp_path / "group/qc.tsv").open() as stream:
@@ -68,7 +68,6 @@ def test_five_scans_of_a_still_head_agree_as_well_with_motion_correction_as_with
     assert_sound("tilted", runs)
     others = process(data_dir, "tilted", tmp_path / "without", "--preproc", "denoise", "gibbs", "bias")
     corrected, uncorrected = direction_differences(runs), direction_differences(others)
-    print(corrected.round(2), uncorrected.round(2))
     assert corrected.mean() <= uncorrected.mean()
 
 

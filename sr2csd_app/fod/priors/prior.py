@@ -1,5 +1,6 @@
 """What every spatial prior of Eq. 8 takes and gives."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +10,8 @@ from ...core.gradients import Gradients
 from ...core.harmonics import coefficient_count, sh_basis
 from ...core.response import Response
 from ...core.threads import blocks, thread_map
+from ..equations import EquationSettings
 from ..model import Model
-from ..settings import FodSettings
 from ..solver.problem import constraint_directions
 
 
@@ -28,7 +29,7 @@ class PriorInputs:
     gradients: Gradients
     responses: list[Response]
     model: Model
-    settings: FodSettings
+    settings: EquationSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,28 @@ class Prior:
     strength: float
     calibration: Calibration | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorKind:
+    """All that the app knows of a prior. Flags, file names, fingerprints and reports follow from this."""
+
+    name: str
+    """The value of `--prior`."""
+    reads: tuple[str, ...] = ()
+    """The settings that `build` reads from its inputs. No others are there."""
+    needs_raw: bool = False
+    """Whether `build` wants the signal from before denoising."""
+    build: Callable[[PriorInputs, float | None], Prior]
+    """Takes the strength, or None to calibrate it."""
+    strength_label: str
+    """Names the strength on the axis of a plot."""
+    strength_choice: str
+    """How calibration chooses, as in "the strength of least loss"."""
+    sentence: Callable[[float, float | None], str]
+    """For the methods text. Takes ρ and the strength, which is None if it was calibrated."""
+    references: Mapping[str, str] = field(default_factory=dict)
+    """The works that `sentence` cites, by the label under which it cites them."""
 
 
 def clip_negative(coefficients: np.ndarray, lmax: int) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 from ...bids.discovery import Dataset, FieldMapFile
 from ...bids.names import is_nifti, stem_of, suffix_of
 from ...core.errors import InputError
+from ...preproc.fieldmaps.kinds import kind_reading
 from ..inputs.images import Image, read_images, texts_of
 
 GRADIENT_ECHO_MAPS = ("phasediff", "phase1", "phase2", "fieldmap")
@@ -21,9 +22,11 @@ def _why_unsupported(path: Path) -> str | None:
     suffix = suffix_of(path.name)
     if not is_nifti(path.name):
         return "it is no NIfTI image, and belongs to none"
+    if kind_reading(suffix) and suffix not in ("dwi", "sbref"):  # Those belong in the dwi folder.
+        return None
     if suffix in (*GRADIENT_ECHO_MAPS, *_MAGNITUDES):
         return "it belongs to a gradient-echo field map, and only epi maps are supported"
-    return None if suffix == "epi" else "it is no epi image"
+    return "it is no image of a field map"
 
 
 @dataclass
@@ -39,14 +42,14 @@ class Catalogue:
     @cached_property
     def images(self) -> list[Image]:
         """The files of `fmap`, the diffusion images, and their single-band references."""
-        epis = [file.path for file in self.files if not _why_unsupported(file.path)]
+        readable = [file.path for file in self.files if not _why_unsupported(file.path)]
         others = [
             Image(file.path, self._metadata(file.path), unfit=reason)
             for file in self.files
             if (reason := _why_unsupported(file.path))
         ]
         references = [path for path in self._in_dwi_folders if suffix_of(path.name) == "sbref"]
-        images = [*read_images(self.dataset, [*epis, *references]), *others, *self.dwis]
+        images = [*read_images(self.dataset, [*readable, *references]), *others, *self.dwis]
         return sorted(images, key=lambda image: image.path)
 
     def file_of(self, image: Image) -> FieldMapFile | None:

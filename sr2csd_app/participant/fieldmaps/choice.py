@@ -11,7 +11,7 @@ from pathlib import Path
 from ...bids.names import suffix_of
 from ...bids.series import Series
 from ...preproc.acquisition import are_parallel
-from ...records.runs import FieldMapVerdict
+from ...records.stages import FieldMapVerdict
 from ..inputs.images import Image, protocol_of
 from ..inputs.scheme import why_too_few
 from .catalogue import GRADIENT_ECHO_MAPS, Catalogue
@@ -67,6 +67,10 @@ def choose_fieldmaps(parts: Sequence[Series], catalogue: Catalogue, why_no_sdc: 
     return choice
 
 
+def _holds_b0s(image: Image) -> bool:
+    return bool(image.kind and image.kind.holds_b0s)
+
+
 def _concerns(file: Path, parts: Sequence[Series], catalogue: Catalogue) -> bool:
     """Whether the scan accounts for a file of `fmap`. A session with scans of its own does so for its own."""
     session = file.parent.parent
@@ -96,6 +100,8 @@ def _why_used(image: Image, search: Search) -> str:
     claim = search.claims[image]
     if claim.is_declared:
         reason = claim.reason
+    elif not _holds_b0s(image):
+        reason = "it belongs to the session's best field map"
     elif search.opposes_scan(image):
         reason = "it is the session's best match with the opposite phase encoding"
     else:
@@ -175,6 +181,10 @@ def _why_unused(image: Image, search: Search) -> _Unused:
         return _Unused(protocol_of(search.unoriented).why_no_polarity("the scan"), is_missed)
     if search.uses_own_b0s:
         return _Unused("the scan's own b0s have both polarities")
+    if not _holds_b0s(image) and not search.chosen:
+        return _Unused("the other images of its field map are missing or unusable", is_missed)
+    if not all(map(_holds_b0s, [image, *search.chosen])):
+        return _Unused(f"{next(iter(search.chosen)).path.name} serves the scan")
     if rival := _rival(image, search):
         return _why_outranked(image, rival, search)
     if search.opposes_scan(image):

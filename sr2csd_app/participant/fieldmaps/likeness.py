@@ -5,7 +5,7 @@ The shim comes first, since a new shim is a new field. Then the names, the geome
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -130,7 +130,7 @@ _CRITERIA = (
 )
 
 
-def likeness(image: Series, scan: Series) -> Sequence[float]:
+def likeness(image: Series, scan: Series) -> list[float]:
     """A key to sort by: the highest suits `scan` best."""
     return [criterion.score(image, scan) for criterion in _CRITERIA]
 

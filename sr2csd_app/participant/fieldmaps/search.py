@@ -1,4 +1,4 @@
-"""The search for the two b0s of opposite phase encoding that a scan's field is estimated from.
+"""The search for the images that a scan's field is estimated from.
 
 They are sought among, in this order:
 
@@ -6,22 +6,23 @@ They are sought among, in this order:
 2. the scan's own parts;
 3. the session's images that are not for something else, the likeliest first (see `likeness`).
 
-A chosen image is paired with a map of the other polarity that is declared too, or is its twin by name, since
-two maps share their contrast. Otherwise it is paired with the scan's own b0.
+Among images of equal standing, each kind of field map in turn chooses those that it needs.
 """
 
 from collections.abc import Sequence
 
-from ...bids.names import suffix_of
+from ...bids.names import join_entities, suffix_of
 from ...bids.series import Series
 from ...core.errors import InputError
-from ...preproc.acquisition import are_opposed, are_parallel, opposed_pair
-from ...preproc.plan import MIN_SLICES
+from ...preproc.acquisition import are_opposed, are_parallel
+from ...preproc.fieldmaps.kind import Candidate
+from ...preproc.fieldmaps.kinds import KINDS, kind_serving
+from ...preproc.metadata import as_numbers
 from ..inputs.images import Image, protocol_of, texts_of
 from ..inputs.scheme import why_too_few
 from .catalogue import Catalogue
 from .claims import Standing, claim_of, wanted_identifiers
-from .likeness import likeness, shims_differ
+from .likeness import likeness
 from .volumes import Refused, Usable, usable_volumes
 
 
@@ -30,20 +31,14 @@ def _opposed(first: Series, second: Series) -> bool:
 
 
 def _have_both_polarities(parts: Sequence[Series]) -> bool:
-    return opposed_pair([protocol_of(part) for part in parts], []) is not None
+    return kind_serving([protocol_of(part) for part in parts], []) is not None
 
 
-def _are_twins(first: Image, second: Image) -> bool:
-    """Whether two names differ in their `dir` label alone."""
-    one, other = (
-        {key: label for key, label in image.entities.items() if key != "dir"} for image in (first, second)
-    )
-    return one == other and suffix_of(first.name) == suffix_of(second.name)
-
-
-def _could_pair(first: Series, second: Series) -> bool:
-    """Whether `second` is a field map of the other polarity, under the same shim."""
-    return _opposed(first, second) and bool(why_too_few(second.gradients)) and not shims_differ(first, second)
+def _candidate(image: Image) -> Candidate:
+    assert image.series
+    family = join_entities({key: label for key, label in image.entities.items() if key != "dir"})
+    shim = as_numbers(image.metadata.get("ShimSetting"))
+    return Candidate(protocol_of(image.series), family, shim, bool(why_too_few(image.series.gradients)))
 
 
 class Search:
@@ -111,37 +106,32 @@ class Search:
                 self.refused.append(image)
 
     def _choose(self, least: Standing) -> bool:
-        """Take the best pair among the images of at least this standing. A refusal leads to the next best."""
-        while pair := self._best_pair(least):
-            usable = {image: volumes for image in pair if (volumes := self._inspect(image))}
-            if len(usable) == len(pair):
+        """Take the best map among the images of at least this standing. A refusal leads to the next best."""
+        while images := self._best_map(least):
+            usable = {image: volumes for image in images if (volumes := self._inspect(image))}
+            if len(usable) == len(images):
                 self.chosen = usable
                 return True
         return False
 
-    def _best_pair(self, least: Standing) -> list[Image]:
-        """One image that opposes a part, or two that oppose each other."""
+    def _best_map(self, least: Standing) -> list[Image]:
         pool = {
             image: image.series
             for image, claim in self.claims.items()
             if image.series and claim.standing >= least and image not in self.obstacles
         }
-        ranked = sorted(
-            pool,
-            key=lambda image: (self.opposes_scan(image), likeness(pool[image], self.parts[0])),
-            reverse=True,
-        )
-        for image in ranked:
-            partners = [other for other in ranked if _could_pair(pool[image], pool[other])]
-            twins = [other for other in partners if _are_twins(image, other)]
-            if partners and least >= Standing.INTENDED:  # A declared pair may even lie along another axis.
-                return [(twins or partners)[0], image]
-            if self.opposes_scan(image):
-                return [*twins[:1], image]
+        ranked = sorted(pool, key=lambda image: likeness(pool[image], self.parts[0]), reverse=True)
+        parts = [protocol_of(part) for part in self.parts]
+        for kind in KINDS.values():
+            offered = {_candidate(image): image for image in ranked if image.kind is kind}
+            if chosen := kind.choose(parts, list(offered), least >= Standing.INTENDED):
+                return [offered[candidate] for candidate in chosen]
         return []
 
     def _inspect(self, image: Image) -> Usable | None:
-        assert image.series
+        assert image.series and image.kind
+        if not image.kind.holds_b0s:
+            return Usable(image.series)
         try:
             return usable_volumes(image.series, self._with_b0[0])
         except (Refused, InputError) as cause:
@@ -158,11 +148,7 @@ class Search:
             return image.problem or image.unfit
         if suffix_of(image.name) == "sbref" and not self.claims[image].is_declared:
             return "it is a single-band reference that is not declared for the scan"
-        protocol = protocol_of(image.series)
-        if protocol.phase_encoding is None:
-            return "; ".join([protocol.why_no_polarity("it"), *image.series.warnings]).rstrip(".")
-        if not protocol.gradients.b0s.any():
-            return "it has no unweighted volume"
-        if min(protocol.shape) < MIN_SLICES:
-            return f"it has only {min(protocol.shape)} slices; {MIN_SLICES} are needed"
-        return None
+        assert image.kind
+        obstacle = image.kind.obstacle(protocol_of(image.series))
+        # A sidecar that was not read may be the cause.
+        return obstacle and "; ".join([obstacle, *image.series.warnings]).rstrip(".")

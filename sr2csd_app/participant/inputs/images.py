@@ -10,6 +10,8 @@ from ...bids.names import parse_entities, stem_of, suffix_of
 from ...bids.series import NotFittable, Series, check_kind, read_series, source_entities
 from ...core.errors import InputError
 from ...preproc.acquisition import Protocol
+from ...preproc.fieldmaps.kind import FieldMapKind
+from ...preproc.fieldmaps.kinds import kind_reading
 from ...preproc.metadata import is_blank
 
 
@@ -32,6 +34,11 @@ class Image:
     def entities(self) -> dict[str, str]:
         """Those of the file's name."""
         return parse_entities(self.path.name)
+
+    @property
+    def kind(self) -> FieldMapKind | None:
+        """The kind of field map that it could be part of."""
+        return kind_reading(suffix_of(self.name))
 
     @property
     def session(self) -> Path:

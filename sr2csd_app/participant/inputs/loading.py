@@ -4,10 +4,12 @@ import numpy as np
 from scipy import ndimage
 
 from ...bids.images import read_volumes
+from ...bids.names import suffix_of
 from ...bids.series import Series
 from ...core.errors import InputError
 from ...core.wording import name_volumes
 from ...preproc.acquisition import Acquisition
+from ...preproc.fieldmaps.kinds import kind_reading
 
 _NEGATIVE_SHARE = 0.1
 """Interpolation and denoising leave small negative values. Beyond this share of the b0 they are damage."""
@@ -49,13 +51,19 @@ def _patch(dwi: np.ndarray, bad: np.ndarray) -> None:
         volume[tuple(scattered.T)] = volume.ravel("F")[around].sum(0) / good
 
 
-def load(series: Series) -> tuple[Acquisition, np.ndarray]:
-    """The series with finite voxels, and a mask of those that were not usable."""
-    return as_acquisition(series, read_volumes(series.header, series.table.volumes))
+def load_fieldmap(series: Series) -> Acquisition:
+    """An image of a field map, with finite voxels. Only b0s are damaged where they are negative."""
+    header = series.header
+    data = read_volumes(header, series.table.volumes)
+    kind = kind_reading(suffix_of(header.path.name))
+    if kind and kind.holds_b0s:
+        return as_acquisition(series, data)[0]
+    np.nan_to_num(data, copy=False, nan=0, posinf=0, neginf=0)
+    return Acquisition(data, header.affine, series.gradients, series.acquisition, header.path.name)
 
 
 def as_acquisition(series: Series, dwi: np.ndarray) -> tuple[Acquisition, np.ndarray]:
-    """As `load`, for voxels `dwi` that are read already. They are changed in place."""
+    """The series with its voxels `dwi` made finite in place, and a mask of those that were not usable."""
     header = series.header
     bad = _bad_voxels(dwi, series)
     if bad.any():

@@ -10,7 +10,7 @@ from ...bids.names import join_entities
 from ...bids.series import Series
 from ...core.gradients import SHELL_GAP
 from ...preproc.acquisition import are_opposed
-from ...preproc.plan import plan_steps
+from ...preproc.plan import corrects_distortion, plan_steps
 from ...preproc.settings import PreprocSettings
 from .images import Image, protocol_of, texts_of
 from .scheme import joint_gradients, why_too_few
@@ -61,7 +61,7 @@ def _corrected_together(first: Series, second: Series, settings: PreprocSettings
     if not are_opposed(*protocols) or not _same_protocol(first, second):
         return False
     steps = plan_steps(protocols, [], settings, preprocessed=bool(first.preprocessed_by))
-    return any(step.name == "sdc" and step.run for step in steps)
+    return corrects_distortion(steps)
 
 
 def _join_encodings(scans: list[Scan], settings: PreprocSettings) -> list[Scan]:

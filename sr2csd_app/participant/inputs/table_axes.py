@@ -5,10 +5,9 @@ that is flipped and then rotated.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,18 +17,10 @@ from ...preproc.mask import brain_mask
 from ...preproc.tables.agreement import match_tables
 from ...preproc.tables.axis_changes import UNCHANGED, changed, in_scanner_axes, in_words, rows_of
 from ...preproc.tables.coherence import GradientCheck, check_gradients
+from ...records.stages import PartTableCheck, TableCheck, TableFix
 from .screening import Screened
 
 _DISAGREE = "its gradient table disagrees with that of another part, so they cannot be fitted together"
-
-
-@dataclass(frozen=True)
-class Fix:
-    """The `rows` that the `.bvec` of the image called `input` needs, and the `evidence` as a clause."""
-
-    input: str
-    rows: str
-    evidence: str
 
 
 @dataclass(frozen=True)
@@ -37,7 +28,7 @@ class Tables:
     """The check of each part as it was given, by name, and the fixes that were applied."""
 
     checks: dict[str, GradientCheck] = field(default_factory=dict)
-    fixes: list[Fix] = field(default_factory=list)
+    fixes: list[TableFix] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
     """Parts with weighted volumes of which nothing is known, beside others that were mended."""
 
@@ -61,12 +52,10 @@ class Tables:
             *(wrong or filter(None, [joint.warning])),
         ]
 
-    def summary(self) -> dict[str, Any]:
-        """The result, for a sidecar."""
-        return {
-            "parts": [{"input": name, **check.summary()} for name, check in self.checks.items()],
-            "applied": [asdict(fix) for fix in self.fixes],
-        }
+    def record(self, joint: GradientCheck) -> TableCheck:
+        """The result, with the check of the corrected and joined scan."""
+        parts = [PartTableCheck(**vars(check), input=name) for name, check in self.checks.items()]
+        return TableCheck(**vars(joint), parts=parts, applied=self.fixes)
 
 
 @dataclass(eq=False)
@@ -96,13 +85,13 @@ class _Part:
         return replace(self.series, gradients=gradients)
 
     @property
-    def fix(self) -> Fix | None:
+    def fix(self) -> TableFix | None:
         if self.rows is None or self.rows == UNCHANGED:
             return None
-        return Fix(self.series.name, self.rows, self.evidence)
+        return TableFix(self.series.name, self.rows, self.evidence)
 
 
-def settle_tables(screened: Sequence[Screened], mend: bool, known: Sequence[Fix] = ()) -> Tables:
+def settle_tables(screened: Sequence[Screened], mend: bool, known: Sequence[TableFix] = ()) -> Tables:
     """Check each part's table, and under `mend` change it in place. Parts that disagree are refused.
 
     A lone part that is not to be mended is left to the check of the corrected scan, which sees more.
@@ -178,7 +167,7 @@ def _require_agreement(first: _Part, second: _Part, mend: bool) -> None:
     )
 
 
-def fixes_for_all(series: Sequence[Acquisition], joint: GradientCheck) -> list[Fix]:
+def fixes_for_all(series: Sequence[Acquisition], joint: GradientCheck) -> list[TableFix]:
     """The fix that the check of the joined scan is sure of, in terms of each part's own `.bvec`."""
     if not (joint.fix and joint.sure):
         return []
@@ -189,5 +178,5 @@ def fixes_for_all(series: Sequence[Acquisition], joint: GradientCheck) -> list[F
         if rows is None:
             return []
         if one.gradients.shells:
-            fixes.append(Fix(one.name, rows, replace(joint, fix=rows).evidence))
+            fixes.append(TableFix(one.name, rows, replace(joint, fix=rows).evidence))
     return fixes

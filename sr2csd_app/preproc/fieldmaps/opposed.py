@@ -1,16 +1,19 @@
-"""The step `sdc`: estimate the susceptibility field, decide whether to trust it, and note the evidence."""
+"""Two unweighted images with opposite phase encodings: `epi` maps, or the b0s of diffusion runs."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..acquisition import Acquisition, opposed_pair
-from ..joining import as_part
+from ..acquisition import Acquisition, Protocol, are_opposed, opposed_pair
+from ..checks.alignment import OPPOSED_INFORMATION
 from ..motion.series import estimate_motion
-from ..parts import Distortion, Part
-from ..pictures import Plane
-from ..resample import Placement
+from ..objections import MIN_SLICES
+from ..parts import Part
+from ..pictures import Figure, Pictures, Plane, greys, signed
 from ..result import Preprocessed, StepRecord
+from ..workspace import Workspace
+from .distortion import Distortion
+from .kind import FIELD, Candidate, FieldMapKind
 
 _NO_DISTORTION = 0.1
 """The field's standard deviation in voxels. Real heads have several times as much."""
@@ -20,10 +23,51 @@ _DOUBTFUL_REDUCTION = 0.8
 """On three scanners a field explains 88% or more along the right axis, and up to 66% along the other."""
 
 
-def place_with_field(
-    parts: Sequence[Part], fieldmaps: Sequence[Acquisition], scan: Preprocessed, record: StepRecord
-) -> list[Placement] | None:
-    """The placement of each part with the field, or None if the field does not help."""
+def _obstacle(image: Protocol) -> str | None:
+    if image.phase_encoding is None:
+        return image.why_no_polarity("it")
+    if not image.gradients.b0s.any():
+        return "it has no unweighted volume"
+    if min(image.shape) < MIN_SLICES:
+        return f"it has only {min(image.shape)} slices; {MIN_SLICES} are needed"
+    return None
+
+
+def _choose(parts: Sequence[Protocol], candidates: Sequence[Candidate], declared: bool) -> list[Candidate]:
+    """One image that opposes a part, or two that oppose each other.
+
+    Two maps share their contrast, so an image is paired with one of the other polarity that is declared too,
+    or is its twin by name. Otherwise it is paired with the scan's own b0.
+    """
+
+    def opposes_scan(image: Candidate) -> bool:
+        return any(are_opposed(image.protocol, part) for part in parts if part.gradients.b0s.any())
+
+    ranked = sorted(candidates, key=opposes_scan, reverse=True)
+    for image in ranked:
+        partners = [other for other in ranked if _could_pair(image, other)]
+        twins = [other for other in partners if _are_twins(image, other)]
+        if partners and declared:  # A declared pair may even lie along another axis.
+            return [(twins or partners)[0], image]
+        if opposes_scan(image):
+            return [*twins[:1], image]
+    return []
+
+
+def _could_pair(first: Candidate, second: Candidate) -> bool:
+    """Whether `second` is a field map of the other polarity, under the same shim."""
+    is_reshimmed = first.shim and second.shim and first.shim != second.shim
+    return are_opposed(first.protocol, second.protocol) and second.is_dedicated and not is_reshimmed
+
+
+def _are_twins(first: Candidate, second: Candidate) -> bool:
+    return first.family == second.family and first.protocol.suffix == second.protocol.suffix
+
+
+def _run(work: Workspace, record: StepRecord) -> None:
+    parts = work.parts
+    fieldmaps = work.fieldmaps
+    scan = work.scan
     pair = opposed_pair([part.series.protocol for part in parts], [one.protocol for one in fieldmaps])
     assert pair is not None
     first, second = (parts[i] if i < len(parts) else _fieldmap(fieldmaps[i - len(parts)]) for i in pair)
@@ -35,16 +79,16 @@ def place_with_field(
             f"Distortion is uncorrected, since {doubt}. Check their PhaseEncodingDirection, and that they "
             "share a contrast."
         )
-        return None
+        return
     placements = distortion.place(parts)
     _describe(distortion, displacement, scan, record)
     if distortion.mm_per_hz and placements[0].field is not None:
-        scan.maps["fieldmap"] = placements[0].field / np.float32(distortion.mm_per_hz)
+        scan.maps[FIELD.name] = placements[0].field / np.float32(distortion.mm_per_hz)
     if any(part.series.protocol.readout_time is None for part in (*parts, first, second)):
         scan.warnings.append(
             "TotalReadoutTime is missing, so both phase encodings were taken to distort equally."
         )
-    return placements
+    work.placements = placements
 
 
 def _doubt(
@@ -70,8 +114,9 @@ def _doubt(
 def _describe(
     distortion: Distortion, displacement: np.ndarray, scan: Preprocessed, record: StepRecord
 ) -> None:
-    first, sources = distortion.first, (distortion.first.series, distortion.second.series)
-    record.parameters = {"readout_times": [series.protocol.readout_time for series in sources]}
+    first = distortion.first
+    sources = (distortion.first.series, distortion.second.series)
+    record.parameters["readout_times"] = [series.protocol.readout_time for series in sources]
     record.evidence = {
         "sources": [series.name for series in sources],
         "difference_reduction": distortion.reduction,
@@ -85,7 +130,7 @@ def _describe(
 
 def _fieldmap(series: Acquisition) -> Part:
     b0s = series.gradients.b0s
-    part = as_part(
+    part = Part.of(
         Acquisition(
             series.dwi[..., b0s], series.affine, series.gradients.select(b0s), series.metadata, series.name
         )
@@ -93,3 +138,47 @@ def _fieldmap(series: Acquisition) -> Part:
     if b0s.sum() > 1:
         part.motion = estimate_motion(part.series, part.head)
     return part
+
+
+def _summary(record: StepRecord) -> str:
+    evidence = record.evidence
+    return (
+        f"Estimated from {', '.join(evidence['sources'])}. Voxels moved by up to "
+        f"{evidence['max_displacement_mm']:.1f} mm, and the squared difference between the two encodings "
+        f"fell by {evidence['difference_reduction']:.0%}."
+    )
+
+
+def _figure(pictures: Pictures) -> Figure:
+    images = {
+        f"{title}, {when}": pictures[f"sdc_{when}_{side}"]
+        for when in ("before", "after")
+        for side, title in (("a", "One way"), ("b", "Opposite"))
+    }
+    panels = [*greys(images), signed("Shift (mm)", pictures["sdc_field"], "PuOr")]
+    return Figure(panels, "The two phase encodings. After the correction they should have the same shape.")
+
+
+OPPOSED = FieldMapKind(
+    name="opposed",
+    source="b0 with the opposite phase encoding",
+    suffixes=("epi", "dwi", "sbref"),
+    holds_b0s=True,
+    obstacle=_obstacle,
+    choose=_choose,
+    serves=lambda parts, fieldmaps: opposed_pair(parts, fieldmaps) is not None,
+    run=_run,
+    measures=(OPPOSED_INFORMATION,),
+    summary=_summary,
+    figure=_figure,
+    sentence="Susceptibility distortion was estimated from unweighted images with opposite phase encodings "
+    "(after Andersson et al., 2003; Ruthotto et al., 2012) and corrected with Jacobian modulation.",
+    references={
+        "Andersson et al., 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to correct "
+        "susceptibility distortions in spin-echo echo-planar images: application to diffusion tensor "
+        "imaging. NeuroImage 20:870–888.",
+        "Ruthotto et al., 2012": "Ruthotto L, Kugel H, Olesch J, et al. (2012). Diffeomorphic "
+        "susceptibility artifact correction of diffusion-weighted magnetic resonance images. Physics in "
+        "Medicine and Biology 57:5715–5731.",
+    },
+)

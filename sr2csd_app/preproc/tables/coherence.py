@@ -5,7 +5,6 @@ the 24 ways to swap and flip the table's axes is tried on one field of principal
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -74,11 +73,6 @@ class GradientCheck:
             f"The gradient table looks wrong: {self.evidence}. The table was used as given, so the FODs "
             f"probably point the wrong way. {advice}"
         )
-
-    def summary(self) -> dict[str, Any]:
-        """The result, for a sidecar."""
-        numbers = {name: round(getattr(self, name), 3) for name in ("length_mm", "best_length_mm", "z")}
-        return {**numbers, "fix": self.fix, "judged": self.judged, "slab": self.slab, "sure": self.sure}
 
 
 def check_gradients(

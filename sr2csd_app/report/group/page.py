@@ -16,7 +16,7 @@ from ...group.pairs import map_role, read_maps
 from ...group.quality import Measure, outlying_columns
 from ...group.study import Study
 from ...group.tables import pairing_rows
-from ...preproc.checks import MEASURES
+from ...preproc.steps import MEASURES
 from ..figures import model_name
 from ..page import render_page
 from . import plots

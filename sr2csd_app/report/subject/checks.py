@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ...preproc.checks import MEASURES, Check
+from ...preproc.checks import Check
+from ...preproc.steps import MEASURES
 from ...records.runs import Run
 
 
@@ -20,11 +21,11 @@ class CheckRow:
 
 def check_rows(run: Run) -> list[CheckRow]:
     """A row for each check of `run`, in the order of the steps."""
-    return [_row(check) for name in MEASURES for check in run.checks if check.measure == name]
+    return [_row(check) for measure in MEASURES.values() for check in run.checks if check.measure is measure]
 
 
 def _row(check: Check) -> CheckRow:
-    measure = MEASURES[check.measure]
+    measure = check.measure
     refusal = "worse: not applied" if check.warning else "no gain: not applied"
     return CheckRow(
         measure.correction + (f" ({check.subject})" if check.subject else ""),

@@ -10,14 +10,16 @@ from ...bids.files import write_text
 from ...bids.images import read_header, read_image, read_masked, read_volumes
 from ...bids.responses import read_response
 from ...core.wording import by, listed, number
+from ...fod.priors import PRIORS
+from ...preproc.steps import STEPS
 from ...records.runs import FitFiles, Run, list_runs
-from ..figures import embed, model_colour, model_name
-from ..gradient_table import gradient_verdict
-from ..methods import distinct_methods, run_name
+from ..figures import embed, model_colour
+from ..methods import distinct_methods
 from ..page import render_page
 from ..references import cited
 from .checks import check_rows
 from .glyphs import crossing_region, glyph_figure
+from .gradient_table import gradient_verdict
 from .plots import TISSUE_COLOURS, calibration_plot, response_plot
 from .slices import Views, rgb, scaled
 from .steps import describe_steps
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class _Scan:
+class _Backdrop:
     """A run, and the images that several of its pictures need."""
 
     run: Run
@@ -36,7 +38,7 @@ class _Scan:
     views: Views
 
     @classmethod
-    def read(cls, run: Run) -> "_Scan":
+    def read(cls, run: Run) -> "_Backdrop":
         mask = read_image(run.files["mask"])[0] > 0
         return cls(run, mask, read_image(run.files["fa"])[0], Views(mask, run.affine))
 
@@ -46,16 +48,16 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
     listing = list_runs(output_dir, [subject])
     warnings = [f"{name} is left out: {reason}." for name, reason in listing.unfinished.items()]
     for run in listing.runs:
-        prefix = f"{run_name(run)}: " if len(listing.runs) > 1 else ""
+        prefix = f"{run.name}: " if len(listing.runs) > 1 else ""
         warnings += [prefix + warning for warning in dict.fromkeys(run.warnings)]
-        warnings += [f"{run_name(run)} was {run.version_warning}"] if run.version_warning else []
+        warnings += [f"{run.name} was {run.version_warning}"] if run.version_warning else []
     methods = distinct_methods(listing.runs)
     page = render_page(
         "subject.html",
         subject=subject,
         warnings=warnings,
-        runs=[_describe(_Scan.read(run)) for run in listing.runs],
-        methods=[(listed([run_name(run) for run in runs]), text) for text, runs in methods.items()],
+        runs=[_describe(_Backdrop.read(run)) for run in listing.runs],
+        methods=[(listed([run.name for run in runs]), text) for text, runs in methods.items()],
         references=cited(" ".join(paragraph for text in methods for paragraph in text)),
     )
     path = output_dir / f"sub-{subject}.html"
@@ -65,20 +67,16 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
 
 def run_glyphs(run: Run) -> "Figure":
     """The glyphs of a run's methods side by side, as in its report."""
-    return _glyphs(_Scan.read(run))
+    return _glyphs(_Backdrop.read(run))
 
 
-def _fit_name(fit: FitFiles) -> str:
-    return model_name(fit.model) + (", fibre prior" if fit.prior == "fibre" else "")
-
-
-def _describe(scan: _Scan) -> dict[str, Any]:
+def _describe(scan: _Backdrop) -> dict[str, Any]:
     run, fits = scan.run, list(scan.run.fits.values())
     background = scaled(read_image(run.files["dwiref"])[0], scan.mask) ** 0.7
     responses = {tissue: read_response(run.files[f"response_{tissue}"]) for tissue in fits[0].fods}
     colours = np.abs(read_image(run.files["direction"])[0]) * scaled(scan.fa, scan.mask, 99)[..., None]
     return {
-        "name": run_name(run),
+        "name": run.name,
         "facts": _facts(run),
         "fieldmaps": _fieldmaps(run),
         "mask": scan.views.row(background, outline=scan.mask),
@@ -88,17 +86,19 @@ def _describe(scan: _Scan) -> dict[str, Any]:
         "response_voxels": _response_voxels(scan, background),
         "calibrations": [
             (
-                calibration_plot(fit.calibration, "K" if fit.prior == "tv" else "Length (mm)"),
+                calibration_plot(fit.calibration, PRIORS[fit.name.prior].strength_label),
                 _calibration(fit),
             )
             for fit in fits
-            if fit.calibration
+            if fit.calibration and fit.name.prior
         ],
         "tensor_colours": scan.views.row(colours**0.8),
-        "peak_colours": (_peak_colours(scan, fits[-1]), _fit_name(fits[-1])),
-        "tissues": (_tissues(scan, fits[-1]), _fit_name(fits[-1])) if len(responses) > 1 else None,
+        "peak_colours": (_peak_colours(scan, fits[-1]), fits[-1].name.title),
+        "tissues": (_tissues(scan, fits[-1]), fits[-1].name.title) if len(responses) > 1 else None,
         "glyphs": embed(_glyphs(scan), dpi=150, kind="webp"),
-        "fits": [{"name": _fit_name(fit), "colour": model_colour(fit.model), "files": fit} for fit in fits],
+        "fits": [
+            {"name": fit.name.title, "colour": model_colour(fit.name.key), "files": fit} for fit in fits
+        ],
     }
 
 
@@ -111,7 +111,7 @@ def _facts(run: Run) -> list[tuple[str, str]]:
         ("Grid", f"{by(list(run.shape))} voxels of {sizes} mm"),
         ("Volumes", ", ".join(f"{len(shell.volumes)} at b = {shell.b:.0f}" for shell in shells) + " s/mm²"),
         *([("Sign rule", run.sign_rule)] if run.sign_rule else []),
-        ("Gradient table", gradient_verdict(run)),
+        ("Gradient table", gradient_verdict(run.gradient_check)),
         ("Mask", f"{number(run.qc['mask_ml'])} ml, with a mean FA of {number(run.qc['mean_fa'], 2)}"),
         ("Tissue model", f"{tissues}: {run.tissue_model_reason}"),
         *(("Note", note) for note in run.notes),
@@ -120,20 +120,20 @@ def _facts(run: Run) -> list[tuple[str, str]]:
 
 def _fieldmaps(run: Run) -> list[tuple[str, str, str]]:
     """Each possible field map, what became of it, and why."""
-    applied = any(step["name"] == "sdc" and step["ran"] for step in run.steps)
+    applied = any(STEPS[step.name].reads_fieldmaps and step.ran for step in run.steps)
     when_read = "used" if applied else "read, but the correction was not kept"
     return [(one.file, when_read if one.used else "not used", one.reason) for one in run.fieldmap_verdicts]
 
 
 def _calibration(fit: FitFiles) -> str:
-    assert fit.calibration
-    edge = fit.calibration["chosen"] >= max(fit.calibration["strengths"])
-    return f"Calibration of {_fit_name(fit)}: the strength of least loss is used." + edge * (
-        " It is the largest that was tried."
-    )
+    assert fit.calibration and fit.name.prior
+    caption = f"Calibration of {fit.name.title}: {PRIORS[fit.name.prior].strength_choice} is used."
+    if fit.calibration.chosen >= max(fit.calibration.strengths):
+        caption += " It is the largest that was tried."
+    return caption
 
 
-def _response_voxels(scan: _Scan, background: np.ndarray) -> tuple[str, str] | None:
+def _response_voxels(scan: _Backdrop, background: np.ndarray) -> tuple[str, str] | None:
     if scan.run.response_method == "given":
         return None
     labels = read_image(scan.run.files["response_voxels"])[0]
@@ -150,12 +150,12 @@ def _first_volumes(path: Path, count: int) -> np.ndarray:
     return read_volumes(header, range(min(count, header.shape[3])))
 
 
-def _peak_colours(scan: _Scan, fit: FitFiles) -> str:
+def _peak_colours(scan: _Backdrop, fit: FitFiles) -> str:
     colours = np.abs(_first_volumes(fit.peaks, 3))
     return scan.views.row(colours / max(np.percentile(colours[scan.mask].max(1), 99), 1e-30))
 
 
-def _tissues(scan: _Scan, fit: FitFiles) -> str:
+def _tissues(scan: _Backdrop, fit: FitFiles) -> str:
     amounts = np.concatenate([_first_volumes(path, 1) for path in fit.fods.values()], -1).clip(0)
     total = amounts.sum(-1, keepdims=True)
     # Voxels at the mask's rim hold little of anything, and stay dark.
@@ -164,7 +164,7 @@ def _tissues(scan: _Scan, fit: FitFiles) -> str:
     return scan.views.row(fractions @ np.array([rgb(colour) for colour in legend.values()]), legend=legend)
 
 
-def _glyphs(scan: _Scan) -> "Figure":
+def _glyphs(scan: _Backdrop) -> "Figure":
     fits, views = list(scan.run.fits.values()), scan.views
     region = crossing_region(views, _first_volumes(fits[-1].peaks, 6), scan.fa)
     wanted = np.zeros(views.mask.shape, bool)
@@ -173,5 +173,5 @@ def _glyphs(scan: _Scan) -> "Figure":
     rows = np.zeros(wanted.shape, int)
     rows[wanted] = np.arange(wanted.sum())
     order = views.ras(rows)[region.slices]
-    fods = {f"{_fit_name(fit)}, lmax {fit.lmax}": read_masked(fit.fods["WM"], wanted)[order] for fit in fits}
+    fods = {f"{fit.name.title}, lmax {fit.lmax}": read_masked(fit.fods["WM"], wanted)[order] for fit in fits}
     return glyph_figure(views, region, fods, scan.fa)

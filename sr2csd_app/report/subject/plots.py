@@ -1,12 +1,12 @@
 """The plots of a subject's report: responses, calibration and motion."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from ...core.harmonics import zonal_basis
 from ...core.response import Response
+from ...fod.priors.prior import Calibration
 from ..figures import BLUE, GREEN, GREY, ORANGE, PALETTE, VERMILION, YELLOW, embed, new_figure
 from .slices import set_margins
 
@@ -42,16 +42,16 @@ def response_plot(responses: Mapping[str, Response]) -> str:
     return embed(figure, dpi=100)
 
 
-def calibration_plot(calibration: Mapping[str, Any], symbol: str) -> str:
+def calibration_plot(calibration: Calibration, symbol: str) -> str:
     """The loss at each strength that was tried, and the strength chosen."""
     figure, grid = new_figure(5, 2.9)
     set_margins(figure, 0.8, 0.15, 0.52, 0.22)
     axes = grid[0, 0]
-    order = np.argsort(calibration["strengths"])
+    order = np.argsort(calibration.strengths)
     axes.plot(
-        *(np.array(calibration[key])[order] for key in ("strengths", "losses")), "o-", color=GREEN, ms=4
+        np.take(calibration.strengths, order), np.take(calibration.losses, order), "o-", color=GREEN, ms=4
     )
-    axes.axvline(calibration["chosen"], color=GREY, ls="--", label=f"chosen: {calibration['chosen']:.2f}")
+    axes.axvline(calibration.chosen, color=GREY, ls="--", label=f"chosen: {calibration.chosen:.2f}")
     axes.set(xlabel=symbol, ylabel="Loss on held-out data")
     axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=False)
     axes.legend(frameon=False, fontsize=9)

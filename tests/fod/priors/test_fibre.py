@@ -12,7 +12,7 @@ from sr2csd_app.core.harmonics import sh_basis
 from sr2csd_app.core.peaks import find_peaks
 from sr2csd_app.core.threads import use_threads
 from sr2csd_app.core.voxels import scatter
-from sr2csd_app.fod.methods import Deconvolution
+from sr2csd_app.fod.deconvolution import Deconvolution
 from sr2csd_app.fod.priors.fibre.refit import nonnegative_fit
 from sr2csd_app.fod.priors.fibre.smoothing import DirectionalSmoother, gaussian_taps, sampled_directions
 from sr2csd_app.fod.responses.profiles import fitted_shells, isotropic_response, zonal_response

@@ -22,7 +22,7 @@ from .smoothing import DirectionalSmoother, sampled_directions
 LENGTHS = (0.0, 0.7, 1.0, 1.4, 2.0)
 """The strengths that calibration tries, in voxel widths."""
 
-_ENOUGH_GAIN = 0.9
+ENOUGH_GAIN = 0.9
 """The shortest length that achieves this share of the best fall in the loss is chosen."""
 _LEAST_NOISE = 0.01
 """As a share of the mean signal of the WM response. Simulations may have none, but no model is exact."""
@@ -125,7 +125,7 @@ class Halves:
             lambda mm: float(1 - np.sum(unit(self._smoothed(mm)) * targets) / weight), lengths
         )
         # Half the raw volumes are noisier than the scan that is fitted, and so ask for a little too much.
-        enough = losses[0] - _ENOUGH_GAIN * (losses[0] - min(losses))
+        enough = losses[0] - ENOUGH_GAIN * (losses[0] - min(losses))
         return Calibration(lengths, losses, lengths[int(np.argmax(np.less_equal(losses, enough)))])
 
     def agreement(self, length: float) -> np.ndarray:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ....core.errors import InputError
 from ....core.threads import blocks, thread_map
-from ..prior import Prior, PriorInputs
-from .calibration import Halves, noise_level, voxel_width
+from ...equations import PENALTY_SETTINGS
+from ..prior import Prior, PriorInputs, PriorKind
+from .calibration import ENOUGH_GAIN, Halves, noise_level, voxel_width
 from .refit import Refit
 from .smoothing import DirectionalSmoother, Tile
 
@@ -41,3 +42,29 @@ def fibre_prior(inputs: PriorInputs, strength: float | None) -> Prior:
     return Prior(
         prior, strength, calibration, {"length_mm": strength, "degree_weights": weights.round(3).tolist()}
     )
+
+
+_CHOICE = f"the shortest length that achieves {ENOUGH_GAIN:.0%} of the best fall in the loss"
+
+
+def _sentence(rho: float, strength: float | None) -> str:
+    choice = f"chosen for each scan by how well one half predicted the other, as {_CHOICE}"
+    if strength is not None:
+        choice = f"fixed at {strength:g} mm"
+    return (
+        f"In a variant of SR²-CSD that is not part of the published method, the prior (ρ = {rho:g}) was the "
+        "Super-CSD estimate with each amplitude smoothed along its own direction, its lobes resized to "
+        "each voxel's signal, and its degrees weighted by the agreement of two halves of the raw "
+        f"volumes, with the smoothing length {choice}."
+    )
+
+
+FIBRE = PriorKind(
+    name="fibre",
+    reads=(*PENALTY_SETTINGS, "solver"),  # The halves are fitted by Eq. 5, whatever the tissue model.
+    needs_raw=True,
+    build=fibre_prior,
+    strength_label="Length (mm)",
+    strength_choice=_CHOICE,
+    sentence=_sentence,
+)

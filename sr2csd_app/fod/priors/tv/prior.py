@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline
 
 from ....core.threads import blocks, thread_map
 from ....core.voxels import neighbours, scatter
-from ..prior import Calibration, Prior, PriorInputs, clip_negative
+from ..prior import Calibration, Prior, PriorInputs, PriorKind, clip_negative
 from .denoiser import Denoiser, Lattice
 
 STRENGTHS = (0.0, 0.15, 0.3, 0.5, 0.75, 1.1, 1.6, 2.3, 3.4, 5.0)
@@ -110,3 +110,28 @@ def tv_prior(inputs: PriorInputs, strength: float | None) -> Prior:
     thread_map(put_back, pieces)
     clip_negative(prior, inputs.model.lmax)
     return Prior(prior, strength, calibration, {"K": strength})
+
+
+def _sentence(rho: float, strength: float | None) -> str:
+    choice = "chosen for each scan by J-invariance (Batson and Royer, 2019)"
+    if strength is not None:
+        choice = f"fixed at {strength:g}"
+    return (
+        f"The prior of SR²-CSD (ρ = {rho:g}) was the Super-CSD estimate after total-variation denoising "
+        f"(Rudin et al., 1992), with the strength K {choice}."
+    )
+
+
+TOTAL_VARIATION = PriorKind(
+    name="tv",
+    build=tv_prior,
+    strength_label="K",
+    strength_choice="the strength of least loss",
+    sentence=_sentence,
+    references={
+        "Batson and Royer, 2019": "Batson J, Royer L (2019). Noise2Self: blind denoising by "
+        "self-supervision. International Conference on Machine Learning, 524–533.",
+        "Rudin et al., 1992": "Rudin LI, Osher S, Fatemi E (1992). Nonlinear total variation based noise "
+        "removal algorithms. Physica D 60:259–268.",
+    },
+)

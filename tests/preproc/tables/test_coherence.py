@@ -28,7 +28,7 @@ def rewritten(gradients, affine, rows):
 
 
 def assert_names_the_fix(dwi, gradients, mask, affine):
-    assert check_gradients(dwi, gradients, mask, affine).summary()["z"] == 0
+    assert check_gradients(dwi, gradients, mask, affine).z == 0
     for fault in FAULTS:
         wrong = rewritten(gradients, affine, fault)
         check = check_gradients(dwi, wrong, mask, affine)
@@ -73,7 +73,7 @@ def test_judges_neither_noise_nor_a_tiny_mask():
     mask = np.ones(dwi.shape[:3], bool)
     assert check_gradients(dwi, GRADIENTS, mask, np.eye(4)) == GradientCheck()
     mask[3:] = mask[:, 3:] = False
-    assert not json.loads(json.dumps(check_gradients(dwi, GRADIENTS, mask, np.eye(4)).summary()))["judged"]
+    assert not json.loads(json.dumps(vars(check_gradients(dwi, GRADIENTS, mask, np.eye(4)))))["judged"]
 
 
 @pytest.mark.parametrize(

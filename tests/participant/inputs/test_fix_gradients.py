@@ -1,7 +1,6 @@
 """Flipped and swapped tables in the parts of a scan, and `--fix-gradients`."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from numpy.testing import assert_allclose
 from sr2csd_app.participant.inputs import table_axes
 from sr2csd_app.preproc.tables.coherence import GradientCheck
 from sr2csd_app.records.runs import list_runs
-from sr2csd_app.report.gradient_table import gradient_sentences, gradient_verdict
 from tests.datasets import Scan, fod, one, sidecar
 from tests.scans import load_scan
 
@@ -118,10 +116,3 @@ def test_the_canon_run_with_the_wrong_table_is_found(data_dir, bids, out, succee
     assert "dir-AP_dwi.nii.gz: its gradient table disagrees" in refuse()
     assert "looks wrong" not in succeed(*FIX)
     assert applied(out) == {"sub-01_dir-AP_dwi.nii.gz": "x, y, -z"}
-
-
-def test_a_record_of_the_first_release_is_still_described():
-    check = {"length_mm": 9.0, "best_length_mm": 9.0, "z": 0.0, "fix": None, "judged": True, "slab": False}
-    run = SimpleNamespace(gradient_check=check)
-    assert gradient_verdict(run).startswith("no swap or flip")
-    assert gradient_sentences(run)[0].endswith("used as given.")

@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.known_motion import Truth, acquire, make_phantom, pose
+from benchmarks.known_motion import Truth, acquire, make_phantom, pose, run_steps
 from sr2csd_app.preproc import parts
-from sr2csd_app.preproc import pipeline as steps
 from sr2csd_app.preproc.acquisition import Acquisition
 from sr2csd_app.preproc.checks import signal
 from sr2csd_app.preproc.checks.alignment import mutual_information
 from sr2csd_app.preproc.motion import dropout
 from sr2csd_app.preproc.motion import series as motion
-from sr2csd_app.preproc.settings import PreprocSettings
+from sr2csd_app.preproc.steps import bias
 from sr2csd_app.validation.phantom import scheme
 
 TABLE = scheme((2000,), 16)
@@ -32,7 +31,7 @@ def still(phantom):
 
 def run(phantom, images, step, fieldmaps=(), **metadata):
     series = [Acquisition(image.copy("F"), phantom.affine, TABLE, metadata) for image in images]
-    return steps.preprocess(series, fieldmaps, PreprocSettings(steps=[step]))
+    return run_steps(series, [step], fieldmaps)
 
 
 def assert_backed_off(scan, original, correction):
@@ -90,7 +89,7 @@ def test_a_part_that_is_registered_away(phantom, still, monkeypatch):
 
 def test_a_bias_field_that_is_not_there(phantom, still, monkeypatch):
     ramp = np.broadcast_to(np.geomspace(0.5, 2, 36, dtype=np.float32), still.shape[:3])
-    monkeypatch.setattr(steps, "bias_field", lambda *_: ramp)
+    monkeypatch.setattr(bias, "bias_field", lambda *_: ramp)
     assert_backed_off(run(phantom, [still], "bias"), still, "Bias correction")
 
 

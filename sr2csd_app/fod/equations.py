@@ -1,0 +1,33 @@
+"""The settings of the paper's equations."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ..core.section import Section
+
+MAX_LMAX = 16
+"""At this degree an FOD has 153 coefficients, which the constraint directions still outnumber."""
+Degree = Annotated[int, Field(ge=2, le=MAX_LMAX, multiple_of=2, strict=True)]
+
+PENALTY_SETTINGS = ("k1", "k2", "tau")
+"""Those of Eq. 5, which fits one tissue."""
+
+
+class EquationSettings(Section):
+    """The symbols are the paper's; docs/method.md explains them."""
+
+    lmax: Degree = 8
+    """Degree of CSD."""
+    super_lmax: Degree = 12
+    """Degree of Super-CSD and SR2-CSD."""
+    k1: float = Field(default=1.0, ge=0)
+    """Weight of the penalty on negative lobes."""
+    k2: float = Field(default=1.0, gt=0)
+    """Weight of the penalty on the norm."""
+    tau: float = Field(default=0.0, ge=0, le=1)
+    """Share of the voxel's mean amplitude under which lobes are penalised."""
+    rho: float = Field(default=1.0, gt=0)
+    """Weight of the prior in SR2-CSD."""
+    solver: Literal["fast", "osqp"] = "fast"
+    """The solver of the quadratic programs."""

@@ -1,0 +1,157 @@
+"""The stages that fit FODs: one for each method, with an image, a sidecar and a response per tissue."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...bids.files import write_text
+from ...bids.responses import format_response
+from ...compare.metrics import spatial_coherence
+from ...core.errors import InputError
+from ...core.wording import count, listed
+from ...execution.console import step
+from ...fod.deconvolution import Fit
+from ...fod.equations import EquationSettings
+from ...fod.methods import METHODS
+from ...fod.normalise import normalise_tissues
+from ...fod.priors import PRIORS
+from ...records import sidecars
+from ...records.fit_names import FitName
+from ...records.runs import Run
+from ...records.stages import FitData, FitQuality, ResponseData
+from ..plan import RunPlan
+from .stage import Stage, StageKind, stage_of
+from .work import Work
+from .writer import Writer
+
+_SYMBOLS = {"k1": "k₁", "k2": "k₂", "tau": "τ"}
+
+
+def _declare(plan: RunPlan, earlier: Sequence[Stage]) -> list[Stage]:
+    stages = []
+    for method in (METHODS[name] for name in plan.settings.methods):
+        options = method.reads(plan.settings.fod, multi_tissue=len(plan.tissues) > 1)
+        prior = PRIORS[options.prior] if method.has_prior else None
+        name = FitName(plan.tissue_model, method.name, prior.name if prior else None)
+        settings = {f"fod.{key}": value for key, value in vars(options).items()}
+        stage = Stage(
+            kind="fit",
+            name=plan.stage_name("fit", name.model, name.desc),
+            settings=settings | {"normalise": plan.settings.normalise},
+            after=stage_of(earlier, "response"),
+            fit_key=name.key,
+            needs_raw=bool(prior and prior.needs_raw),
+            run=partial(_run, name, plan.settings.normalise),
+        )
+        stages.append(stage)
+    return stages
+
+
+def _run(name: FitName, normalise: bool, work: Work, writer: Writer) -> FitData:
+    deconvolution = work.deconvolution
+    mask, _ = work.grid
+    with step(name.key):
+        fit = deconvolution.fit(name.method)
+    _require_sound(name, fit)
+    extras: dict[str, object] = {}
+    if normalise:
+        fit, extras["Normalisation"] = _normalised(name, fit, work, writer)
+    if fit.calibration:
+        extras["Calibration"] = sidecars.capitalised(fit.calibration)
+    seconds = {label: round(value, 3) for label, value in fit.seconds.items()}
+    extras["Seconds"] = work.record(stage_of(work.stages, "response")).content(ResponseData).seconds | seconds
+    with step(f"write {name.key}"):
+        _write(name, fit, work, writer, extras)
+    work.keep_fods(name.key, fit.tissues["WM"])
+    unconverged = f"{name.key}: {count(fit.unconverged_voxels, 'voxel')} did not converge fully."
+    return FitData(
+        model=name.model,
+        method=name.method,
+        prior=name.prior,
+        lmax=fit.lmax,
+        tissues=list(fit.tissues),
+        parameters=fit.parameters,
+        calibration=fit.calibration,
+        fallback_voxels=fit.fallback_voxels,
+        qc=FitQuality(
+            coherence=spatial_coherence(fit.tissues["WM"], mask), strength=fit.parameters.get("strength")
+        ),
+        seconds=seconds,
+        warnings=[unconverged] if fit.unconverged_voxels else [],
+    )
+
+
+def _require_sound(name: FitName, fit: Fit) -> None:
+    if not all(np.isfinite(rows.sum(dtype=float)) for rows in fit.tissues.values()):
+        raise InputError(f"{name.model} gave values that are not finite; check the response")
+    if not fit.tissues["WM"].any():
+        raise InputError(f"{name.model} gave zero in every voxel; check the mask and the response")
+
+
+def _normalised(name: FitName, fit: Fit, work: Work, writer: Writer) -> tuple[Fit, object]:
+    """The fit over its normalisation field, which is written; and the entry for the sidecar."""
+    with step("normalise"):
+        found = normalise_tissues(fit.tissues, work.grid[0])
+    stem = writer.stem("dwimap", name.desc, model=name.model, param="normalisation")
+    about = "The field that all tissues were divided by"
+    writer.rows("normalisation", stem, found.field, work.grid, Description=about)
+    tissues = {tissue: rows / found.field[:, None] for tissue, rows in fit.tissues.items()}
+    return replace(fit, tissues=tissues), {"Balance": found.balance}
+
+
+def _write(name: FitName, fit: Fit, work: Work, writer: Writer, extras: dict[str, object]) -> None:
+    for tissue, rows in fit.tissues.items():
+        stem = writer.stem("dwimap", name.desc, model=name.model, param="fod", label=tissue)
+        write_text(writer.path(f"{tissue}_response", f"{stem}.txt"), format_response(work.responses[tissue]))
+        writer.rows(
+            tissue,
+            stem,
+            rows,
+            work.grid,
+            (),
+            Model=sidecars.model(name, fit.parameters),
+            TissueModel={"Name": name.tissue_model, "Tissues": list(fit.tissues)},
+            NonNegativity=fit.non_negativity,
+            OrientationEncoding=sidecars.harmonics_encoding(fit.lmax if tissue == "WM" else 0),
+            ResponseFunction=sidecars.response_function(work.responses[tissue]),
+            FallbackVoxels=fit.fallback_voxels,
+            UnconvergedVoxels=fit.unconverged_voxels,
+            **extras,
+        )
+
+
+def _sentences(run: Run) -> list[str]:
+    fits = list(run.fits.values())
+    if run.tissue_model == "msmt":
+        model = f"with a multi-tissue model of {listed(list(fits[0].fods))} (Jeurissen et al., 2014)"
+    else:
+        model = "from the highest shell" if len(run.gradients.shells) > 1 else "with a single-tissue model"
+    methods = dict.fromkeys(f"{METHODS[fit.name.method].cited} at lmax {fit.lmax}" for fit in fits)
+    sentences = [
+        f"Fibre orientation distributions (FODs) were estimated {model}, by {listed(list(methods))}."
+    ]
+    for fit in fits:
+        if fit.name.prior:
+            strength = None if fit.calibration else fit.parameters["strength"]
+            sentences.append(PRIORS[fit.name.prior].sentence(fit.parameters["rho"], strength))
+    changed = dict.fromkeys(
+        f"{symbol} = {fit.parameters[key]:g}"
+        for fit in fits
+        for key, symbol in _SYMBOLS.items()
+        if key in fit.parameters and fit.parameters[key] != EquationSettings.model_fields[key].default
+    )
+    if changed:
+        sentences.append(f"The regularisation of CSD had {listed(list(changed))}.")
+    if any(fit.parameters["solver"] == "osqp" for fit in fits):
+        sentences.append("The quadratic programmes were solved with OSQP (Stellato et al., 2020).")
+    if any(fit.settings["normalise"] for fit in fits):
+        sentences.append("Intensities were normalised in the log domain (after Dhollander et al., 2021).")
+    return [
+        *sentences,
+        "FODs were stored in the spherical harmonic basis of MRtrix3 (Tournier et al., 2019).",
+    ]
+
+
+KIND = StageKind(name="fit", declare=_declare, sentences=_sentences)

@@ -1,0 +1,214 @@
+"""The stage that corrects the scan, and writes it with its table, its mask and the evidence of the steps."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..._version import __version__
+from ...bids.files import write_arrays, write_text, write_tsv
+from ...bids.series import Series
+from ...bids.tables import format_bvals, format_bvecs
+from ...core.errors import InputError
+from ...core.wording import listed
+from ...execution.console import step
+from ...preproc.mask import mean_volume
+from ...preproc.metadata import KEYS
+from ...preproc.result import Preprocessed
+from ...preproc.steps import STEPS, bias, denoise
+from ...preproc.steps.step import Phase
+from ...records.runs import Run
+from ...records.sidecars import capitalised, described
+from ...records.stages import PreprocData, RunQuality, Seconds, StoredCheck
+from ..inputs.correction import Corrected, correct_scan
+from ..plan import RunPlan
+from .stage import Stage, StageKind
+from .work import Work
+from .writer import Writer
+
+_MIN_B0S_FOR_SNR = 3
+"""The spread of fewer says too little."""
+
+
+def _declare(plan: RunPlan, _: Sequence[Stage]) -> list[Stage]:
+    """Reads every input image once, to know it by its content. All later stages inherit the version."""
+    running = [decision for decision in plan.steps if decision.run]
+    settings: dict[str, object] = {"version": __version__, "directions": plan.settings.directions}
+    settings["preproc.steps"] = [decision.name for decision in running]
+    for decision in running:
+        settings |= {f"preproc.{key}": value for key, value in vars(decision.options).items()}
+    inputs = [
+        [_content(series) for series in plan.parts],
+        [_content(series) for series in plan.fieldmaps],
+        plan.mask and [plan.mask.name, _digest(plan.mask)],
+        [decision.reason for decision in plan.steps],
+        # Not among the settings, which decide what the group level pools: a mended table is a right table.
+        plan.settings.fix_gradients,
+    ]
+    return [
+        Stage(kind="preproc", name=plan.stage_name("preproc"), settings=settings, inputs=inputs, run=_run)
+    ]
+
+
+def _digest(path: Path) -> str:
+    with open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _content(series: Series) -> list[object]:
+    """Tables and metadata count as they were understood, so saving them in another way redoes nothing."""
+    gradients = series.gradients
+    table = [series.table.volumes, gradients.bvals, gradients.directions + 0.0]  # Adding 0 turns −0 into 0.
+    return [series.name, _digest(series.header.path), table, series.acquisition, series.preprocessed_by]
+
+
+def _run(work: Work, writer: Writer) -> PreprocData:
+    seconds: Seconds = {}
+    corrected = correct_scan(work.plan, work.keeps_raw, seconds)
+    scan = corrected.scan
+    b0 = mean_volume(scan.dwi, scan.gradients.b0_shell.volumes)
+    if not (b0[scan.mask] > 0).any():
+        raise InputError("there is no usable signal inside the mask")
+    checks = [StoredCheck(one.measure.name, one.before, one.after, one.subject) for one in scan.checks]
+    with step("write scan"):
+        _write_scan(writer, corrected, checks, seconds)
+        _write_evidence(writer, scan, b0)
+    work.keep(scan)
+    x, y, z = scan.mask.shape
+    return PreprocData(
+        inputs=[part.name for part in corrected.parts],
+        preprocessed_by=corrected.parts[0].preprocessed_by,
+        steps=scan.steps,
+        shape=(x, y, z),
+        affine=scan.affine.tolist(),
+        bvals=scan.gradients.bvals.tolist(),
+        directions=scan.gradients.directions.tolist(),
+        gradient_check=corrected.table_check,
+        checks=checks,
+        qc=_quality(scan, b0, corrected.bad_voxels),
+        warnings=scan.warnings,
+    )
+
+
+def _write_scan(writer: Writer, corrected: Corrected, checks: list[StoredCheck], seconds: Seconds) -> None:
+    plan = writer.plan
+    scan = corrected.scan
+    stem = writer.stem("dwi", "preproc")
+    judged = zip(checks, scan.checks, strict=True)
+    writer.image(
+        "dwi",
+        stem,
+        scan.dwi,
+        scan.affine,
+        **_shared_metadata(corrected.parts),
+        Description="The diffusion series that was fitted",
+        SkullStripped=False,
+        InputVolumes=_volumes_of(corrected.parts),
+        FieldMapVolumes=_volumes_of(plan.fieldmaps),
+        Preprocessing=[capitalised(record) for record in scan.steps],
+        Checks=[capitalised(stored) | {"Applied": check.helps} for stored, check in judged],
+        BadVoxels=corrected.bad_voxels,
+        GradientCheck=corrected.table_check,
+        Seconds=seconds,
+        Warnings=[*plan.warnings, *scan.warnings],
+    )
+    write_text(writer.path("bval", f"{stem}.bval"), format_bvals(scan.gradients))
+    write_text(writer.path("bvec", f"{stem}.bvec"), format_bvecs(scan.gradients, scan.affine))
+    origin = f"the positive voxels of {plan.mask.name}" if plan.mask else "estimated from the scan"
+    about = f"The voxels that were fitted: {origin}, without bad voxels"
+    writer.image(
+        "mask", writer.stem("mask", "brain"), scan.mask, scan.affine, Type="Brain", Description=about
+    )
+
+
+def _write_evidence(writer: Writer, scan: Preprocessed, b0: np.ndarray) -> None:
+    """The mean b0, and the maps, confounds and pictures that the steps declare."""
+    writer.image("dwiref", writer.stem("dwiref"), b0, scan.affine, Description="Mean of the corrected b0s")
+    maps = {file.name: file for declared in STEPS.values() for file in declared.maps}
+    for name, image in scan.maps.items():
+        stem = writer.stem("dwimap", model=maps[name].model, param=name)
+        writer.image(name, stem, image, scan.affine, **described(maps[name].description, maps[name].units))
+    if scan.confounds:
+        columns = {column.name: column for declared in STEPS.values() for column in declared.confounds}
+        stem = writer.stem("timeseries", "confounds")
+        volumes = zip(*scan.confounds.values(), strict=True)
+        rows = (dict(zip(scan.confounds, values, strict=True)) for values in volumes)
+        write_tsv(writer.path("confounds", f"{stem}.tsv"), rows)
+        about = {name: described(columns[name].description, columns[name].units) for name in scan.confounds}
+        writer.sidecar("confounds", stem, (), **about)
+    write_arrays(writer.path("pictures", writer.stem("pictures", folder="records") + ".npz"), scan.pictures)
+
+
+def _volumes_of(every: Sequence[Series]) -> list[dict[str, object]]:
+    return [{"Source": f"bids:raw:{series.name}", "Volumes": series.table.volumes} for series in every]
+
+
+def _shared_metadata(parts: Sequence[Series]) -> dict[str, object]:
+    """The usable sidecar values that all parts state. What was inferred from a name is not among them."""
+    first, *others = (part.acquisition for part in parts)
+    return {
+        key: value
+        for key, value in first.items()
+        if key in KEYS and all(other.get(key) == value for other in others)
+    }
+
+
+def _quality(scan: Preprocessed, b0: np.ndarray, bad_voxels: int) -> RunQuality:
+    moves = scan.confounds.get("framewise_displacement")
+    dropped = scan.confounds.get("dropped_slices")
+    return RunQuality(
+        snr=_snr(scan, b0),
+        mask_ml=scan.mask.sum() * abs(np.linalg.det(scan.affine[:3, :3])) / 1000,
+        bad_voxels=bad_voxels,
+        mean_fd=None if moves is None else np.mean(moves[1:]),
+        max_fd=None if moves is None else np.max(moves),
+        dropped_slices=None if dropped is None else np.sum(dropped),
+    )
+
+
+def _snr(scan: Preprocessed, b0: np.ndarray) -> float | None:
+    """The median over the mask of b0 over σ; σ is that of MPPCA, else the spread of the b0s."""
+    volumes = scan.gradients.b0_shell.volumes
+    if denoise.NOISE.name in scan.maps:
+        signal = (b0 * scan.maps.get(bias.FIELD.name, 1))[scan.mask]
+        noise = scan.maps[denoise.NOISE.name][scan.mask]
+    elif len(volumes) >= _MIN_B0S_FOR_SNR:
+        signal = b0[scan.mask]
+        noise = np.std([scan.dwi[..., volume][scan.mask] for volume in volumes], axis=0, ddof=1)
+    else:
+        return None
+    return float(np.median(signal[noise > 0] / noise[noise > 0])) if noise.any() else None
+
+
+def _sentences(run: Run) -> list[str]:
+    sentences = [f"Diffusion MRI data were processed with sr2csd-app {run.version}."]
+    if run.preprocessed_by:
+        citation = " (Cieslak et al., 2021)" if run.preprocessed_by == "QSIPrep" else ""
+        sentences.append(f"They had been preprocessed with {run.preprocessed_by}{citation}.")
+    if len(run.inputs) > 1:
+        sentences.append(f"The {len(run.inputs)} series of a scan were joined.")
+    if count := run.settings["directions"]:
+        sentences.append(
+            f"At most {count} evenly spread directions per shell were kept, by greedy selection."
+        )
+    sentences += [STEPS[record.name].sentence(record) for record in run.steps if record.ran]
+    if sum(STEPS[record.name].phase is Phase.GEOMETRY for record in run.steps if record.ran) > 1:
+        sentences.append("All geometric corrections were applied in one interpolation.")
+    if run.checks:
+        sentences.append(
+            "Each correction was applied only where it improved a measure that it did not optimise."
+        )
+    left = [STEPS[record.name].corrects for record in run.steps if not record.ran]
+    if left and not run.preprocessed_by:
+        sentences.append(f"No correction was made for {listed(left, 'or')}.")
+    if run.gradient_check.applied or run.gradient_check.judged:
+        mended = "a flip or swap of its axes was corrected before any other step"
+        sentences.append(
+            "The gradient table was compared with its swaps and flips by streamline length (after Jeurissen, "
+            f"Leemans and Sijbers, 2014), and {mended if run.gradient_check.applied else 'used as given'}."
+        )
+    return sentences
+
+
+KIND = StageKind(name="preproc", declare=_declare, sentences=_sentences)

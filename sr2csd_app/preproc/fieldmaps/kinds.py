@@ -1,0 +1,20 @@
+"""The kinds of field map, the preferred first. A new one declares its `FieldMapKind`, and is listed here."""
+
+from collections.abc import Sequence
+
+from ..acquisition import Protocol
+from .kind import FieldMapKind
+from .opposed import OPPOSED
+
+KINDS = {kind.name: kind for kind in (OPPOSED,)}
+
+
+def kind_reading(suffix: str) -> FieldMapKind | None:
+    """The kind that reads images with this suffix."""
+    return next((kind for kind in KINDS.values() if suffix in kind.suffixes), None)
+
+
+def kind_serving(parts: Sequence[Protocol], fieldmaps: Sequence[Protocol]) -> FieldMapKind | None:
+    """The kind that corrects these parts: that of the chosen `fieldmaps`, or one that needs none."""
+    own = kind_reading(fieldmaps[0].suffix) if fieldmaps else None
+    return next((kind for kind in ([own] if own else KINDS.values()) if kind.serves(parts, fieldmaps)), None)

@@ -1,0 +1,38 @@
+"""What denoising takes from a series, kept so that a prior can see the signal without denoising."""
+
+import numpy as np
+
+from ..core.threads import thread_map
+from .parts import Part
+from .resample import Placement
+
+_LARGEST = 2e4
+"""The brightest voxel is stored as this, which leaves a difference room below float16's limit of 65,504."""
+
+
+class RemovedNoise:
+    """In half precision, since a full copy of a large scan would not fit.
+
+    It starts as a copy of `dwi`. Call `subtract` once that is denoised.
+    """
+
+    def __init__(self, dwi: np.ndarray) -> None:
+        self.unit = np.float32(max(dwi.max(), -dwi.min(), 1e-30) / _LARGEST)
+        self.values = np.empty(dwi.shape, np.float16, order="F")
+        for volume in range(dwi.shape[3]):
+            self.values[..., volume] = dwi[..., volume] / self.unit
+
+    def subtract(self, denoised: np.ndarray) -> None:
+        """Keep only the difference from `denoised`."""
+        for volume in range(denoised.shape[3]):
+            self.values[..., volume] = self.values[..., volume] - denoised[..., volume] / self.unit
+
+    def add_to(self, signal: np.ndarray, mask: np.ndarray, part: Part, placement: Placement) -> None:
+        """Add the noise to the rows `signal` (V, n) of `mask`, moved as the volumes of `part` were."""
+        warps = part.motion.warps
+
+        def add(volume: int) -> None:
+            values = self.values[..., volume].astype(np.float32) * self.unit
+            signal[:, volume] += placement.apply(values, part.grid, warps[volume])[mask]
+
+        thread_map(add, range(len(warps)))

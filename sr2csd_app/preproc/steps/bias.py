@@ -1,0 +1,65 @@
+"""The step `bias`: one receive field, divided out of all volumes."""
+
+import numpy as np
+
+from ..bias import bias_field
+from ..checks.signal import WM_VARIATION, check_bias
+from ..head import Head
+from ..mask import mean_volume
+from ..objections import crop, strongest
+from ..pictures import Figure, Panel, Pictures, before_and_after
+from ..result import MapFile, StepRecord
+from ..workspace import Workspace
+from .step import NoOptions, Phase, Step
+
+FIELD = MapFile("bias", "bias", "The smooth field that every volume was divided by")
+
+
+def _run(work: Workspace, record: StepRecord, _: NoOptions) -> None:
+    scan = work.scan
+    field = bias_field(scan.dwi, scan.gradients, work.tissue, scan.affine)
+    head = Head.of(work.tissue, work.plane.grid)
+    if not scan.judge(check_bias(scan.dwi, scan.gradients, head, field)):
+        record.back_off("the field does not make white matter more uniform")
+        return
+    b0 = mean_volume(scan.dwi, scan.gradients.b0_shell.volumes)
+    for name, image in (("before", b0), ("after", b0 / field), ("field", field)):
+        scan.pictures[f"bias_{name}"] = work.plane.picture(image)
+    scan.dwi /= np.asarray(field, order="F" if scan.dwi.flags.f_contiguous else "C")[..., None]
+    inside = field[scan.mask]
+    if scan.raw is not None:
+        scan.raw /= inside[:, None]
+    scan.maps[FIELD.name] = field
+    record.evidence = {"min": float(inside.min()), "max": float(inside.max())}
+
+
+def _summary(record: StepRecord) -> str:
+    evidence = record.evidence
+    return f"All volumes were divided by one field, from {evidence['min']:.2f} to {evidence['max']:.2f}."
+
+
+def _figure(_: StepRecord, pictures: Pictures) -> Figure:
+    field = pictures["bias_field"]
+    limits = (min(float(field.min()), 0.9), max(float(field.max()), 1.1))  # A flat field should look flat.
+    panels = [*before_and_after(pictures, "bias"), Panel("Field", field, "viridis", limits)]
+    return Figure(panels, "The mean unweighted image. The field should be smooth and follow no anatomy.")
+
+
+def _sentence(_: StepRecord) -> str:
+    return "One smooth bias field was estimated from the diffusion data and divided out of all volumes."
+
+
+STEP = Step(
+    name="bias",
+    title="Bias field",
+    corrects="the bias field",
+    phase=Phase.JOINED,
+    options=NoOptions,
+    objection=lambda parts, _: strongest(parts, crop),
+    run=_run,
+    measures=(WM_VARIATION,),
+    maps=(FIELD,),
+    summary=_summary,
+    figure=_figure,
+    sentence=_sentence,
+)

@@ -1,0 +1,71 @@
+"""What a preprocessing step declares.
+
+The settings, `--preproc`, the plan, the dry run, the fingerprint, the files, the reports and the methods
+text all follow from the declarations. docs/contributing.md has a worked example.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Generic, TypeVar
+
+from ...core.section import Section
+from ..acquisition import Protocol
+from ..checks import Measure
+from ..objections import Objection
+from ..pictures import Figure, Pictures
+from ..result import Column, MapFile, StepRecord
+from ..workspace import Workspace
+
+Options = TypeVar("Options", bound=Section)
+
+
+class Phase(Enum):
+    """Which voxels a step sees. Between the last two comes the one interpolation."""
+
+    ACQUIRED = auto()
+    """Each part as it was acquired. The step changes the parts' voxels in place."""
+    GEOMETRY = auto()
+    """The same, but the step only estimates: it gives the parts a motion or a placement."""
+    JOINED = auto()
+    """The whole scan on its final grid."""
+
+
+class NoOptions(Section):
+    """For a step without settings."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(Generic[Options]):
+    """All that the app knows of a step."""
+
+    name: str
+    """The value of `--preproc`."""
+    title: str
+    corrects: str
+    """As in "No correction was made for noise"."""
+    phase: Phase
+
+    options: type[Options]
+    """Its settings, which become keys of `preproc`. `run` is given no others."""
+    sidecar_keys: Callable[[Protocol], Sequence[str]] = lambda series: ()
+    """The keys of a series that it reads but can do without. An unusable value among them is warned of."""
+    reads_fieldmaps: bool = False
+
+    objection: Callable[[Sequence[Protocol], Sequence[Protocol]], Objection | None]
+    """Why it would not apply to a scan with these parts and field maps."""
+    run: Callable[[Workspace, StepRecord, Options], None]
+    """Checks that it helps, then does the work and fills the record; or else backs off."""
+
+    measures: tuple[Measure, ...] = ()
+    """What `run` is judged by."""
+    maps: tuple[MapFile, ...] = ()
+    confounds: tuple[Column, ...] = ()
+
+    summary: Callable[[StepRecord], str]
+    """For the report: what it found in this scan."""
+    figure: Callable[[StepRecord, Pictures], Figure | None] = lambda record, pictures: None
+    sentence: Callable[[StepRecord], str]
+    """For the methods text. It holds no figure that differs between subjects."""
+    references: Mapping[str, str] = field(default_factory=dict)
+    """The works that `sentence` cites, by the label under which it cites them."""

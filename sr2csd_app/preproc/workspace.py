@@ -1,0 +1,52 @@
+"""The state of one scan between the steps."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .acquisition import Acquisition
+from .checks import Check
+from .parts import Part
+from .pictures import Plane
+from .removed_noise import RemovedNoise
+from .resample import Placement
+from .result import Preprocessed
+
+
+@dataclass(eq=False)
+class Workspace:
+    """Until the parts are joined, `scan` holds the voxels of the first."""
+
+    parts: list[Part]
+    fieldmaps: Sequence[Acquisition]
+    scan: Preprocessed
+    tissue: np.ndarray
+    """The whole head on the grid of `scan`, whereas a mask that was given may be a small region."""
+    plane: Plane
+    """The slice of `scan` that pictures show."""
+    keeps_raw: bool
+    """Whether the signal is also wanted without denoising."""
+    placements: list[Placement] = field(default_factory=list)
+    """Where each part lies, once a step or the joining has settled that."""
+    follows_head: bool = False
+    """Whether even the slightest movement between parts is to be undone."""
+    removed_noise: dict[Part, RemovedNoise] = field(default_factory=dict)
+    acquired_maps: dict[str, np.ndarray] = field(default_factory=dict)
+    """Maps on the first part as it was acquired. They are undistorted with it."""
+    after_joining: list[Callable[[], None]] = field(default_factory=list)
+
+    def judge(self, check: Check | None, part: Part) -> bool:
+        """Keep the check of a correction of `part`. Returns whether that is to be applied."""
+        if check and len(self.parts) > 1:
+            check = replace(check, subject=", ".join(filter(None, [part.series.name, check.subject])))
+        return self.scan.judge(check)
+
+    @contextmanager
+    def showing(self, step: str, part: Part, volume: int) -> Iterator[None]:
+        """Take the pictures `<step>_before` and `<step>_after` of a volume, around the enclosed change."""
+        plane = Plane.through(part.head.mask, part.grid, part.series.protocol.slice_axis)
+        self.scan.pictures[f"{step}_before"] = plane.picture(part.series.dwi[..., volume])
+        yield
+        self.scan.pictures[f"{step}_after"] = plane.picture(part.series.dwi[..., volume])
