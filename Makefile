@@ -16,11 +16,11 @@ demo: .venv/app
 	@echo "Group report:    demo/derivatives/group.html"
 
 test: .venv/test
-	$(PYTEST) -m 'not (real or container or apptainer)' $(ARGS)
+	$(PYTEST) -m 'not (real or install or container or apptainer)' $(ARGS)
 
-# Whole real scans, from the folder that SR2CSD_TEST_DATA names.
+# Real scans, from the folder that SR2CSD_TEST_DATA names; and installs from a wheel and from git.
 test-real: .venv/test
-	$(PYTEST) -m real $(ARGS)
+	$(PYTEST) -m 'real or install' $(ARGS)
 
 # The files that follow from the declarations of flags and settings.
 generated: .venv/app

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 from sr2csd_app.cli import main
 
@@ -48,6 +49,14 @@ class Scan:
         return replace(
             self, dwi=self.dwi[..., index], bvals=self.bvals[index], directions=self.directions[index]
         )
+
+    def distorted(self, sign):
+        """Stretched along the second axis by up to half a voxel, for the phase encoding `j` or `j-`."""
+        places = np.indices(self.dwi.shape, float)
+        stretch = 1 + sign / self.dwi.shape[1]
+        middle = (self.dwi.shape[1] - 1) / 2
+        places[1] = middle + (places[1] - middle) / stretch
+        return replace(self, dwi=ndimage.map_coordinates(self.dwi, places, mode="nearest").clip(0) / stretch)
 
     def stored_as(self, axes):
         """The same scan with its voxels in another order, such as "LPS"."""

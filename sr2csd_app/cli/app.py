@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .._version import __version__
 from ..core import environment
 from ..core.errors import InputError
 from ..execution import console
@@ -137,6 +138,9 @@ def _run(args: Namespace) -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the app. The exit code is 0 for success, 1 for a failure or a refusal, and 2 for a bad flag."""
+    if list(sys.argv[1:] if argv is None else argv) == ["--version"]:
+        print(f"sr2csd-app {__version__}")  # The parser would load the numerical libraries first.
+        return 0
     try:
         with _ending_on_sigterm(), environment.serial_blas():
             from .parser import build_parser

@@ -124,7 +124,7 @@ def _record_run(plan: RunPlan, output_dir: Path, store: Store, stages: Sequence[
     run = assemble_run(output_dir, store.record_path(name), data, fingerprint(data))
     if run is None:
         raise InputError(f"{store.folder}: files were changed or removed while this job ran; run it again")
-    data = replace(data, methods=_methods_text(run))
+    data = replace(data, methods=methods_paragraphs(run))
     _retire_overlapping(plan, store)
     if not store.current(name, fingerprint(data)):
         with store.write(name, fingerprint(data)) as draft:
@@ -132,8 +132,8 @@ def _record_run(plan: RunPlan, output_dir: Path, store: Store, stages: Sequence[
     return run
 
 
-def _methods_text(run: Run) -> list[str]:
-    """A paragraph on preprocessing, and one on all that follows."""
+def methods_paragraphs(run: Run) -> list[str]:
+    """The methods text: a paragraph on preprocessing, and one on all that follows."""
     first, *others = (kind.sentences(run) for kind in STAGE_KINDS)
     return [" ".join(first), " ".join(sentence for sentences in others for sentence in sentences)]
 

@@ -232,8 +232,8 @@ def test_names_that_would_overwrite_other_results_are_refused(scan, bids, refuse
     ("volumes", "reason"), [([0, 0], "only unweighted volumes"), (range(6), "only 5 directions")]
 )
 def test_a_short_reverse_run_is_not_fitted_but_corrects_distortion(scan, bids, out, succeed, volumes, reason):
-    scan.write(bids, "sub-01_dir-AP", **AP)
-    scan.volumes(list(volumes)).write(bids, "sub-01_dir-PA", **PA)
+    scan.distorted(-1).write(bids, "sub-01_dir-AP", **AP)
+    scan.volumes(list(volumes)).distorted(1).write(bids, "sub-01_dir-PA", **PA)
     text = succeed("--preproc", "sdc")
     assert f"sub-01_dir-PA_dwi: it has {reason}" in text
     assert "it is used for distortion correction" in text

@@ -10,7 +10,7 @@ import pytest
 
 from sr2csd_app import __version__
 from sr2csd_app.core import environment
-from tests.datasets import QUICK, run_app, simulate
+from tests.datasets import QUICK, run_app, sidecar, simulate
 
 
 def tree(folder):
@@ -103,6 +103,27 @@ def test_a_run_that_will_not_fit_says_so_at_the_start(scan, bids, out, refuse):
     assert not list(out.glob("sub-*"))
 
 
+def test_the_memory_of_a_cluster_s_workers_is_not_that_of_mem(scan, bids, succeed):
+    scan.write(bids)
+    text = succeed("--mem", "100M", "--scheduler", "tcp://127.0.0.1:1", "--dry-run")
+    assert "1 run on the Dask cluster" in text and "--mem" not in text
+
+
+def test_the_dry_run_and_the_record_give_one_reason(bids, out, succeed):
+    """The empty volume is left out only once the voxels are read, which leaves five."""
+    scan = simulate(directions=15)
+    for run, volumes in enumerate(([0, 1, 2, 3, 4, 5], [0, 6, 7, 8, 9], [0, 10, 11, 12, 13], [0, 14, 15])):
+        part = scan.volumes(volumes)
+        part.dwi[..., 2] *= bool(run)
+        part.write(bids, f"sub-01_run-{run}", MultipartID="a")
+    planned = succeed("--preproc", "denoise", "sdc", "--dry-run")
+    assert "steps      denoise\n" in planned
+    succeed("--preproc", "denoise", "sdc")
+    denoise, *others = sidecar(out, "*preproc_dwi")["Preprocessing"]
+    assert denoise["Reason"].startswith("tried, but not applied")
+    assert all(f"left out   {step['Name']}: {step['Reason']}" in planned for step in others)
+
+
 def test_text_from_a_dataset_cannot_steer_the_terminal(scan, bids, refuse):
     scan.write(bids, "sub-01_acq-\x1b[2J")(".bvec").unlink()
     text = refuse()
@@ -120,7 +141,8 @@ def test_a_log_gets_plain_lines(scan, bids, succeed):
 def test_a_terminal_gets_progress_bars():
     script = """
 import time
-from sr2csd_app import console, threads
+from sr2csd_app.core import threads
+from sr2csd_app.execution import console
 with console.show_log(bars=True), console.step("fitting"):
     threads.thread_map(time.sleep, [0.05] * 4)
 """

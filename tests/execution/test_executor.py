@@ -61,7 +61,7 @@ def test_a_worker_that_dies_costs_only_its_job():
 def test_workers_end_with_their_parent(number):
     script = """
 import signal
-from sr2csd_app.executor import Job, Resources, run_jobs
+from sr2csd_app.execution.executor import Job, Resources, run_jobs
 signal.signal(signal.SIGINT, signal.default_int_handler)
 wait = "import os, time; os.write(1, b'+'); time.sleep(300)"
 list(run_jobs([Job(name, exec, (wait,)) for name in "ab"], Resources(2)))

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sr2csd_app.participant import pipeline
+from sr2csd_app.participant.stages import work
 from sr2csd_app.records.runs import list_runs
 from tests.datasets import QUICK, angular_error, results, run_app, simulate, start_app
 
@@ -62,7 +62,7 @@ class Rerun:
         assert left in (self.old, self.new) or not listed
         assert run_app(self.bids, self.out, *CHANGED).code == 0
         assert results(self.out) == self.new
-        assert {path.relative_to(self.out) for path in self.out.rglob("*")} - {Path("logs")} == self.names
+        assert {path.relative_to(self.out) for path in self.out.rglob("*")} == self.names
         return "old" if left == self.old else "listed" if listed else "unlisted"
 
 
@@ -156,15 +156,15 @@ def test_two_jobs_with_different_settings_leave_one_whole_result(rerun):
 def test_a_crash_is_summed_up_and_logged_while_the_others_go_on(scan, bids, out, succeed, monkeypatch):
     scan.write(bids)
     scan.volumes(slice(25)).write(bids, "sub-02")
-    fit_tensor = pipeline.fit_tensor
-    monkeypatch.setattr(pipeline, "fit_tensor", lambda s, g: 1 / 0 if len(g) == 31 else fit_tensor(s, g))
+    fit_tensor = work.fit_tensor
+    monkeypatch.setattr(work, "fit_tensor", lambda s, g: 1 / 0 if len(g) == 31 else fit_tensor(s, g))
     result = run_app(bids, out, *QUICK)
     assert result.code == 1
     assert "FAILED   sub-01: unexpected ZeroDivisionError" in result.text
     assert "Traceback" in (out / "logs/sub-01_error.log").read_text()
     assert [run.source for run in list_runs(out).runs] == ["sub-02"]
     assert list(list_runs(out).unfinished) == ["sub-01"]
-    monkeypatch.setattr(pipeline, "fit_tensor", fit_tensor)
+    monkeypatch.setattr(work, "fit_tensor", fit_tensor)
     assert "1 processed, 1 up to date" in succeed()
     assert not (out / "logs/sub-01_error.log").exists()
 

@@ -28,7 +28,8 @@ def runs_of(bids, filter_file=None, steps="sdc"):
     assert not plan.problems
     for run in plan.runs:
         assert [one.file for one in run.fieldmap_verdicts if one.used] == [one.name for one in run.fieldmaps]
-    return plan.runs
+    # That the step cannot run has a warning of its own.
+    return [replace(run, warnings=[w for w in run.warnings if "Step sdc" not in w]) for run in plan.runs]
 
 
 def short(name):
@@ -277,7 +278,7 @@ def test_labels_that_contradict_the_axis_give_no_polarity(scan, bids, succeed):
         scan.write(bids, f"sub-01_dir-{label}", PhaseEncodingAxis="i")
     assert [corrects(run) for run in runs_of(bids)] == [False, False]
     text = succeed("--dry-run", "--preproc", "auto")
-    assert "warning    sdc:" in text and "PhaseEncodingAxis is i, but dir-AP runs along the image's j" in text
+    assert "warning    Step sdc cannot run" in text and "PhaseEncodingAxis is i, but dir-AP runs along the image's j" in text
 
 
 def test_runs_that_are_named_as_opposite_but_stated_as_alike_get_a_warning(scan, bids):

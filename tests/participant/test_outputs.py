@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 from bids import BIDSLayout
@@ -213,7 +214,11 @@ def test_voxels_that_the_solver_leaves_go_to_the_fallback_and_are_counted(
     scan, bids, out, succeed, clean_fod, monkeypatch
 ):
     scan.write(bids)
-    monkeypatch.setattr(admm, "MAX_ITERATIONS", 40)
+    few = scan.truth.any(-1) & (np.indices(scan.truth.shape[:3])[2] == 5)
+    nib.save(nib.Nifti1Image(few.astype(np.uint8), scan.affine), bids / "few.nii")
     succeed()
+    response = shutil.copy(one(out, "*WM_dwimap.txt"), bids / "response.txt")
+    monkeypatch.setattr(admm, "MAX_ITERATIONS", 10)
+    succeed("--mask", bids / "few.nii", "--response", response)
     assert sidecar(out, "*param-fod*")["FallbackVoxels"] > 0
-    assert_allclose(fod(out), clean_fod, atol=5e-3)
+    assert_allclose(fod(out)[few], clean_fod[few], atol=5e-3)

@@ -2,15 +2,18 @@
 
 import json
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from sr2csd_app.fod.priors import PRIORS
 from sr2csd_app.records.runs import list_runs
 from tests.datasets import QUICK, one, results, run_app, simulate
 
-ALL = ("--methods", "csd", "supercsd", "sr2csd")
-FITS = {f"{method}_{kind}" for method in ALL[1:] for kind in ("fit", "peaks")}
+METHODS = ("csd", "supercsd", "sr2csd")
+ALL = ("--lmax", 4, "--super-lmax", 6, "--methods", *METHODS)
+FITS = {f"{method}_{kind}" for method in METHODS for kind in ("fit", "peaks")}
 EVERYTHING = {"preproc", "tensor", "ssst_response", *FITS}
 
 
@@ -31,7 +34,10 @@ def redone(out, succeed):
         succeed(*ALL, *flags)
         changed = [path for path, stamp in stamps(out).items() if before.get(path) != stamp]
         records = [path.stem for path in changed if path.match("records/*.json")]
-        return {name.removeprefix("sub-01_").removeprefix("model-") for name in records} - {"ssst_run"}
+        return {name.removeprefix("sub-01_").removeprefix("model-") for name in records} - {
+            "ssst_run",
+            "msmt_run",
+        }
 
     return run
 
@@ -71,6 +77,22 @@ def test_each_setting_redoes_only_what_it_affects(scan, bids, out, redone, tmp_p
     assert redone(*flags, "--preproc", "denoise") == EVERYTHING
 
 
+def test_a_multi_tissue_fit_is_redone_for_the_settings_that_its_prior_reads(bids, redone):
+    simulate(shells=(1000, 3000), directions=20).write(bids)
+    flags = ("--methods", "csd", "sr2csd", "--prior", "fibre")
+    redone(*flags)
+    for change in (("--k1", 3), ("--k2", 3), ("--tau", 0.1)):
+        flags += change
+        assert redone(*flags) == {f"msmtsr2csd_desc-fibre_{kind}" for kind in ("fit", "peaks")}
+
+
+def test_a_prior_cannot_read_a_setting_that_its_fingerprint_lacks(bids, out, monkeypatch):
+    simulate(shells=(1000, 3000), directions=20).write(bids)
+    careless = replace(PRIORS["tv"], build=lambda inputs, _: inputs.settings.k1)
+    monkeypatch.setitem(PRIORS, "tv", careless)
+    assert "no attribute 'k1'" in run_app(bids, out, *QUICK, *ALL).text
+
+
 def test_changed_input_is_noticed_even_with_the_old_size_and_date(scan, bids, redone, succeed):
     file = scan.write(bids, extension=".nii")
     redone("--methods", "csd")
@@ -81,7 +103,7 @@ def test_changed_input_is_noticed_even_with_the_old_size_and_date(scan, bids, re
     np.savetxt(file(".bvec"), np.loadtxt(file(".bvec")) * [[1], [-1], [1]])
     assert "preproc" in redone("--methods", "csd")
     scan.write(bids, "sub-02")
-    assert "1 processed, 1 up to date" in succeed()
+    assert "1 processed, 1 up to date" in succeed("--lmax", 4)
 
 
 def test_a_lost_or_altered_result_is_made_again(scan, bids, out, redone):
@@ -99,7 +121,7 @@ def test_a_lost_or_altered_result_is_made_again(scan, bids, out, redone):
 
 def test_the_fibre_prior_gives_the_same_when_added_later(scan, bids, out, succeed, tmp_path):
     scan.write(bids)
-    flags = ("--methods", "csd", "sr2csd", "--preproc", "denoise", "--prior", "fibre")
+    flags = ("--methods", "csd", "sr2csd", "--preproc", "denoise", "--prior", "fibre", "--super-lmax", 8)
     succeed("--preproc", "denoise")
     succeed(*flags)
     assert run_app(bids, tmp_path / "fresh", *flags).code == 0

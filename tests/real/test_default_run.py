@@ -12,8 +12,6 @@ from benchmarks.real_heads import RealHead, shell_offset
 from sr2csd_app.records.runs import list_runs
 from tests.datasets import run_app
 
-pytestmark = pytest.mark.real
-
 TRUE_WARNINGS = {"canon": ["was mended by --fix-gradients", "TotalReadoutTime is missing"]}
 
 

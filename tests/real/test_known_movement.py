@@ -11,8 +11,6 @@ from sr2csd_app.preproc.head import Head
 from sr2csd_app.preproc.mask import brain_mask
 from sr2csd_app.preproc.motion.series import estimate_motion
 
-pytestmark = pytest.mark.real
-
 SCANS = {
     "siemens": "tilted/sub-01/ses-1/dwi/sub-01_ses-1",
     "siemens sagittal": "retest/sub-01/ses-1/dwi/sub-01_ses-1",

@@ -29,6 +29,7 @@ def git_url(_):
     return f"git+{ROOT.as_uri()}"
 
 
+@pytest.mark.install
 @pytest.mark.parametrize("source", [wheel, git_url])
 def test_both_levels_run_from_an_install(source, tmp_path):
     if not importlib.util.find_spec("hatchling"):

@@ -39,9 +39,7 @@ def stand_ins(tmp_path, env):
 
 
 def test_the_descriptor_is_current_and_valid(tool):
-    assert call(sys.executable, ROOT / "deploy/describe.py") == DESCRIPTOR.read_text(), (
-        "run: python deploy/describe.py > deploy/boutiques.json"
-    )
+    assert call(sys.executable, ROOT / "deploy/describe.py") == DESCRIPTOR.read_text(), "run `make generated`"
     assert call(tool("bosh"), "validate", DESCRIPTOR).strip() == "OK"
 
 

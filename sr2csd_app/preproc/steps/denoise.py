@@ -34,7 +34,7 @@ def _run(work: Workspace, record: StepRecord, _: NoOptions) -> None:
         elif work.judge(check_denoising(part.series, part.head), part):
             chosen.append(part)
     if not chosen:
-        record.back_off("denoised volumes predict held-out ones no better than raw ones do")
+        record.back_off("no part of the scan gains from it, as judged by held-out volumes")
         return
     with work.showing("denoise", chosen[0], chosen[0].shells[-1].volumes[0]):
         for part in chosen:

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from sr2csd_app.participant.run import methods_paragraphs
+from sr2csd_app.preproc.steps import gibbs
+from sr2csd_app.records.fit_names import FitName
 from sr2csd_app.records.runs import list_runs
-from sr2csd_app.report.methods import methods_markdown, methods_paragraphs
-from sr2csd_app.report.references import REFERENCES, cited
+from sr2csd_app.report.methods import methods_markdown
+from sr2csd_app.report.references import cited
 from sr2csd_app.report.subject import page as subject
 from sr2csd_app.report.subject.glyphs import crossing_region
 from sr2csd_app.report.subject.slices import Views
@@ -29,12 +32,15 @@ def processed(folder, *flags):
 def full(tmp_path_factory):
     """Every step and every method, on two shells with opposite phase encodings."""
     folder = tmp_path_factory.mktemp("full")
-    for seed, (name, direction) in enumerate([("AP", "j-"), ("PA", "j")]):
-        scan = simulate((14, 14, 12), np.diag([3.0, 3, 3, 1]), (1000, 2500), 16, seed=seed)
+    for seed, (name, direction, sign) in enumerate([("AP", "j-", -1), ("PA", "j", 1)]):
+        scan = simulate((14, 14, 12), np.diag([3.0, 3, 3, 1]), (1000, 2500), 12, seed=seed).distorted(sign)
+        scan.dwi *= np.linspace(0.7, 1.3, 14, dtype=np.float32)[:, None, None, None]
         scan.write(
             folder / "bids", f"sub-01_dir-{name}", PhaseEncodingDirection=direction, TotalReadoutTime=0.05
         )
-    return processed(folder, "--preproc", *STEPS, "--normalise")
+    with pytest.MonkeyPatch.context() as patch:  # The ball does not ring, so the step would back off.
+        patch.setattr(gibbs, "check_unringing", lambda *_: None)
+        return processed(folder, "--preproc", *STEPS, "--normalise", "--lmax", 4, "--super-lmax", 6)
 
 
 @pytest.fixture(scope="module")
@@ -165,7 +171,7 @@ def test_methods_cite_what_ran_and_nothing_else(full, plain):
     for text in (everything, little):
         body, references = text.split("## References")
         labels = set(re.findall(r"[A-Z][\w-]+(?:, [A-Z]\w+)? (?:et al\.|and \w+), \d{4}", body))
-        assert labels <= set(REFERENCES) and len(labels) == references.count("\n- ")
+        assert all(cited(label) for label in labels) and len(labels) == references.count("\n- ")
 
 
 def test_methods_follow_the_settings(full):
@@ -178,7 +184,11 @@ def test_methods_follow_the_settings(full):
         steps=[],
         preprocessed_by="QSIPrep",
         response_method="given",
-        fits={"fibre": dataclasses.replace(fit, prior="fibre", calibration=None, parameters=changed)},
+        fits={
+            "fibre": dataclasses.replace(
+                fit, name=FitName("msmt", "sr2csd", "fibre"), calibration=None, parameters=changed
+            )
+        },
     )
     text = " ".join(methods_paragraphs(other))
     for words in (
@@ -191,4 +201,15 @@ def test_methods_follow_the_settings(full):
     ):
         assert words in text
     assert not any("Batson" in reference or "Veraart" in reference for reference in cited(text))
-    assert methods_markdown([run, other]).count("## For") == 2
+    assert methods_markdown([run, dataclasses.replace(other, methods=[text])]).count("## For") == 2
+    by_another = " ".join(methods_paragraphs(dataclasses.replace(other, preprocessed_by="MRtrix3")))
+    assert "preprocessed with MRtrix3." in by_another and "Cieslak" not in by_another
+
+
+def test_the_citation_covers_subjects_that_other_jobs_processed(scan, bids, out, succeed):
+    for label, steps in (("01", "denoise"), ("02", "none")):
+        scan.write(bids, f"sub-{label}")
+        succeed("--participant-label", label, "--preproc", steps)
+    first, second = (out / "logs/CITATION.md").read_text("utf-8").split("## For `sub-02`")
+    assert "## For `sub-01`" in first and "Noise was removed" in first
+    assert "No correction was made for noise" in second
