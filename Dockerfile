@@ -1,4 +1,4 @@
-# Needs BuildKit (the default since Docker 23), Podman or Buildah. See docs/containers.md.
+# Needs BuildKit (the default since Docker 23), Podman or Buildah. See docs/deployment.md.
 ARG BASE_IMAGE=debian:bookworm-slim
 
 FROM ${BASE_IMAGE} AS system

@@ -9,6 +9,8 @@ directions: null
 normalise: false
 # Apply the flip or swap of the gradient table's axes that the check is sure of, and record it.
 fix_gradients: false
+# Fit the runs of a session as one scan.
+merge_runs: false
 preproc:
   # The steps to run wherever they can, or auto for those that suit each scan.
   steps: auto

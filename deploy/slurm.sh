@@ -1,7 +1,7 @@
 #!/bin/bash
 # Submits a job array with a task per subject, and a group job that starts when every task has succeeded:
 #   [SR2CSD_IMAGE=sr2csd-app.sif] [SUBJECTS="01 02"] deploy/slurm.sh BIDS_DIR OUTPUT_DIR [flags of sr2csd-app]
-# The same file is what the jobs run. Each gets these resources; see docs/clusters.md.
+# The same file is what the jobs run. Each gets these resources; see docs/deployment.md.
 #SBATCH --cpus-per-task=4
 #SBATCH --mem=10G
 #SBATCH --time=02:00:00

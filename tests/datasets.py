@@ -74,7 +74,7 @@ class Scan:
     def write(self, root, name="sub-01", *, image=None, extension=".nii.gz", suffix="dwi", **metadata):
         """Add the scan to the dataset at `root`, and return a function from an extension to its file."""
         levels = [word for word in name.split("_") if word.startswith(("sub-", "ses-"))]
-        folder = root.joinpath(*levels, "fmap" if suffix == "epi" else "dwi")
+        folder = root.joinpath(*levels, "dwi" if suffix in ("dwi", "sbref") else "fmap")
         folder.mkdir(parents=True, exist_ok=True)
         if not (root / "dataset_description.json").exists():
             (root / "dataset_description.json").write_text('{"Name": "Tiny", "BIDSVersion": "1.10.0"}')

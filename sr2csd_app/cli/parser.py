@@ -19,6 +19,7 @@ SETTINGS_OF_FLAGS = {
     "directions": "directions",
     "normalise": "normalise",
     "fix_gradients": "fix_gradients",
+    "merge_runs": "merge_runs",
     "preproc": "preproc.steps",
     "prior": "fod.prior",
     "solver": "fod.solver",
@@ -134,6 +135,7 @@ def _add_processing(group: Any) -> None:
     about_mask = "the voxels to fit, on the scan's grid (default: estimated)"
     _flag(group, "--mask", type=Path, metavar="FILE", help=about_mask)
     _setting(group, "--fix-gradients")
+    _setting(group, "--merge-runs")
     _setting(group, "--directions", type=int, metavar="N")
     _setting(group, "--methods", action=SomeOf, valid=list(METHODS), metavar="METHOD")
     _setting(group, "--tissue-model")

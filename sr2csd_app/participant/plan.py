@@ -220,7 +220,7 @@ def _plan_run(
         responses=_for_scan(responses, gradients) if responses else None,
         settings=settings,
         memory=memory,
-        warnings=[*choice.warnings, *notes, *_check_memory(scan, memory, resources)],
+        warnings=[*scan.warnings, *choice.warnings, *notes, *_check_memory(scan, memory, resources)],
         fieldmap_verdicts=choice.verdicts,
         notes=choice.notes,
     )
@@ -256,7 +256,7 @@ def make_plan(
     plan = Plan(skipped=dict(found.without_dwi), warnings=found.warnings)
     for catalogue in _catalogues(found):
         for folder in dict.fromkeys(image.session for image in catalogue.dwis):
-            session = find_scans([one for one in catalogue.dwis if one.session == folder], settings.preproc)
+            session = find_scans([one for one in catalogue.dwis if one.session == folder], settings)
             plan.skipped |= session.skipped
             plan.problems |= session.problems
             for scan in session.scans:

@@ -158,6 +158,13 @@ class Protocol:
         return None
 
     @property
+    def shift_per_hz(self) -> np.ndarray:
+        """How far 1 Hz moves the signal, in mm and scanner axes. Direction and readout time must be known."""
+        direction = self.phase_direction
+        assert direction is not None and self.readout_time and self.phase_axis is not None
+        return direction * self.readout_time * self.voxel_size[self.phase_axis]
+
+    @property
     def partial_fourier(self) -> float | None:
         """The share of k-space that was acquired, if stated."""
         return self.stated.get("PartialFourier")

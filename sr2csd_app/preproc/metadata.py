@@ -22,6 +22,7 @@ _MAX_ECHO_SPACING_S = 0.01  # Likewise: EPI has a spacing of 1 ms or less.
 _MIN_FOURIER_SHARE = 0.5  # With less, the centre of k-space would be missing.
 _SHOWN_CHARACTERS = 40
 _SWITCH_WORDS = {"yes": True, "true": True, "on": True, "no": False, "false": False, "off": False}
+_FIELD_UNITS = {"hz": "Hz", "hertz": "Hz", "rad/s": "rad/s", "rad/sec": "rad/s", "t": "T", "tesla": "T"}
 _FSL_AXES = str.maketrans("xyz", "ijk")  # FSL and early BIDS name the image's axes x, y and z.
 
 
@@ -105,6 +106,13 @@ def _words(value: object) -> str | None:
     return value if isinstance(value, str) else None
 
 
+def _unit(value: object) -> str | None:
+    """Those of a field map in their BIDS spelling, and any other as it is."""
+    if not isinstance(value, str):
+        return None
+    return _FIELD_UNITS.get(value.lower().replace(" ", ""), value)
+
+
 @dataclass(frozen=True)
 class _Key:
     read: Callable[[object], object]
@@ -132,6 +140,9 @@ KEYS = {
     "SpacingBetweenSlices": _POSITIVE,
     "MultibandAccelerationFactor": _Key(_count, "a whole number"),
     "EchoTime": _POSITIVE,
+    "EchoTime1": _POSITIVE,
+    "EchoTime2": _POSITIVE,
+    "Units": _Key(_unit, "text"),
     "RepetitionTime": _POSITIVE,
 }
 """The only metadata that preprocessing sees, so that editing other keys redoes nothing."""

@@ -76,6 +76,15 @@ class Figure:
     caption: str
 
 
+@dataclass(frozen=True, eq=False)
+class Plot:
+    """Values (n,) by volume, a line for each name, on an axis with this `label`."""
+
+    lines: dict[str, np.ndarray]
+    label: str
+    caption: str
+
+
 def brightest(image: np.ndarray) -> float:
     """The end of a colour scale that a few extreme pixels do not stretch."""
     return float(np.percentile(np.abs(image), 99.5)) or 1.0

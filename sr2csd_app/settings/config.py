@@ -32,6 +32,8 @@ class Settings(Section):
     """Normalise the intensity of multi-tissue fits, as mtnormalise does."""
     fix_gradients: bool = False
     """Apply the flip or swap of the gradient table's axes that the check is sure of, and record it."""
+    merge_runs: bool = False
+    """Fit the runs of a session as one scan."""
     preproc: PreprocSettings = PreprocSettings()
     fod: FodSettings = FodSettings()
     group: GroupSettings = GroupSettings()

@@ -278,7 +278,10 @@ def test_labels_that_contradict_the_axis_give_no_polarity(scan, bids, succeed):
         scan.write(bids, f"sub-01_dir-{label}", PhaseEncodingAxis="i")
     assert [corrects(run) for run in runs_of(bids)] == [False, False]
     text = succeed("--dry-run", "--preproc", "auto")
-    assert "warning    Step sdc cannot run" in text and "PhaseEncodingAxis is i, but dir-AP runs along the image's j" in text
+    assert (
+        "warning    Step sdc cannot run" in text
+        and "PhaseEncodingAxis is i, but dir-AP runs along the image's j" in text
+    )
 
 
 def test_runs_that_are_named_as_opposite_but_stated_as_alike_get_a_warning(scan, bids):

@@ -13,10 +13,6 @@ from ...core.errors import InputError
 from ...preproc.fieldmaps.kinds import kind_reading
 from ..inputs.images import Image, read_images, texts_of
 
-GRADIENT_ECHO_MAPS = ("phasediff", "phase1", "phase2", "fieldmap")
-"""The suffixes of BIDS' other kinds of B0 field map."""
-_MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
-
 
 def _why_unsupported(path: Path) -> str | None:
     suffix = suffix_of(path.name)
@@ -24,8 +20,6 @@ def _why_unsupported(path: Path) -> str | None:
         return "it is no NIfTI image, and belongs to none"
     if kind_reading(suffix) and suffix not in ("dwi", "sbref"):  # Those belong in the dwi folder.
         return None
-    if suffix in (*GRADIENT_ECHO_MAPS, *_MAGNITUDES):
-        return "it belongs to a gradient-echo field map, and only epi maps are supported"
     return "it is no image of a field map"
 
 

@@ -14,7 +14,7 @@ from ...preproc.acquisition import are_parallel
 from ...records.stages import FieldMapVerdict
 from ..inputs.images import Image, protocol_of
 from ..inputs.scheme import why_too_few
-from .catalogue import GRADIENT_ECHO_MAPS, Catalogue
+from .catalogue import Catalogue
 from .claims import Standing, declared_sources, session_of
 from .likeness import shims_differ, what_decides
 from .search import Search
@@ -170,7 +170,7 @@ def _why_unused(image: Image, search: Search) -> _Unused:
     if claim.standing is Standing.OTHER_SCAN:
         return _Unused(claim.reason, not search.succeeded and search.opposes_scan(image))
     if image.unfit:
-        return _Unused(image.unfit, not search.succeeded and suffix_of(image.name) in GRADIENT_ECHO_MAPS)
+        return _Unused(image.unfit)
     # A run of the dwi folder looks like a field map only if its name says that it is reversed.
     is_reversed = image.entities.get("dir") != search.parts[0].entities.get("dir")
     is_missed = not search.succeeded and (file is not None or claim.is_declared or is_reversed)
@@ -182,7 +182,9 @@ def _why_unused(image: Image, search: Search) -> _Unused:
     if search.uses_own_b0s:
         return _Unused("the scan's own b0s have both polarities")
     if not _holds_b0s(image) and not search.chosen:
-        return _Unused("the other images of its field map are missing or unusable", is_missed)
+        kin = [one for one in search.obstacles if one.kind is image.kind and one.session == image.session]
+        reason = "its field map lacks a usable phase, field or magnitude image on one grid"
+        return _Unused(reason, is_missed and not kin)  # An image with an obstacle has the warning.
     if not all(map(_holds_b0s, [image, *search.chosen])):
         return _Unused(f"{next(iter(search.chosen)).path.name} serves the scan")
     if rival := _rival(image, search):

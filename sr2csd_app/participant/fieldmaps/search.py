@@ -21,7 +21,7 @@ from ...preproc.metadata import as_numbers
 from ..inputs.images import Image, protocol_of, texts_of
 from ..inputs.scheme import why_too_few
 from .catalogue import Catalogue
-from .claims import Standing, claim_of, wanted_identifiers
+from .claims import Claim, Standing, claim_of, wanted_identifiers
 from .likeness import likeness
 from .volumes import Refused, Usable, usable_volumes
 
@@ -34,11 +34,27 @@ def _have_both_polarities(parts: Sequence[Series]) -> bool:
     return kind_serving([protocol_of(part) for part in parts], []) is not None
 
 
+def _family(image: Image) -> str:
+    return join_entities({key: label for key, label in image.entities.items() if key != "dir"})
+
+
+def _shared_within_maps(claims: dict[Image, Claim]) -> dict[Image, Claim]:
+    """Only one image of a gradient-echo map need say what it is for: the magnitude often has no sidecar."""
+    shared = dict(claims)
+    for image in claims:
+        if image.kind and not image.kind.holds_b0s:
+            kin = [claims[one] for one in claims if one.kind is image.kind and _family(one) == _family(image)]
+            stated = [claim for claim in kin if claim.standing is not Standing.UNDECLARED]
+            shared[image] = max(stated or kin, key=lambda claim: claim.standing)
+    return shared
+
+
 def _candidate(image: Image) -> Candidate:
     assert image.series
-    family = join_entities({key: label for key, label in image.entities.items() if key != "dir"})
     shim = as_numbers(image.metadata.get("ShimSetting"))
-    return Candidate(protocol_of(image.series), family, shim, bool(why_too_few(image.series.gradients)))
+    return Candidate(
+        protocol_of(image.series), _family(image), shim, bool(why_too_few(image.series.gradients))
+    )
 
 
 class Search:
@@ -50,7 +66,7 @@ class Search:
         self._with_b0 = [part for part in parts if part.gradients.b0s.any()]
         own = {part.header.path for part in parts}
         others = [image for image in catalogue.images if image.path not in own]
-        self.claims = {image: claim_of(image, parts, catalogue) for image in others}
+        self.claims = _shared_within_maps({image: claim_of(image, parts, catalogue) for image in others})
         self.obstacles = {image: reason for image in others if (reason := self._obstacle(image))}
         """Why an image cannot be used, whatever its claim."""
         self.unreadable = [image for image in others if image.problem and catalogue.is_selected(image)]
@@ -149,6 +165,6 @@ class Search:
         if suffix_of(image.name) == "sbref" and not self.claims[image].is_declared:
             return "it is a single-band reference that is not declared for the scan"
         assert image.kind
-        obstacle = image.kind.obstacle(protocol_of(image.series))
+        obstacle = image.kind.obstacle(protocol_of(image.series), list(map(protocol_of, self.parts)))
         # A sidecar that was not read may be the cause.
         return obstacle and "; ".join([obstacle, *image.series.warnings]).rstrip(".")

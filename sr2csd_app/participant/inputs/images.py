@@ -61,10 +61,12 @@ def texts_of(metadata: Mapping[str, Any], key: str) -> set[str]:
 
 def _read(dataset: Dataset, path: Path) -> Image:
     metadata: dict[str, Any] = {}
+    kind = kind_reading(suffix_of(path.name))
     try:
         check_kind(path, {})
         metadata = dataset.metadata(path)
-        check_kind(path, metadata)
+        if kind is None or kind.holds_b0s:  # The others are meant to hold a phase.
+            check_kind(path, metadata)
         return Image(path, metadata, read_series(dataset, path, metadata))
     except InputError as error:
         return Image(path, metadata, problem=str(error))

@@ -8,15 +8,18 @@ import numpy as np
 
 from ...bids.names import join_entities
 from ...bids.series import Series
-from ...core.gradients import SHELL_GAP
-from ...preproc.acquisition import are_opposed
+from ...core.schemes import repeat_each_other, same_shells
+from ...core.wording import listed
+from ...preproc.acquisition import are_opposed, are_parallel
 from ...preproc.plan import corrects_distortion, plan_steps
 from ...preproc.settings import PreprocSettings
+from ...settings.config import Settings
 from .images import Image, protocol_of, texts_of
 from .scheme import joint_gradients, why_too_few
 
 _ENCODING_ENTITIES = ({"dir"}, {"dir", "run"}, {"dir", "acq"}, {"dir", "acq", "run"})
 """What may differ between the names of the two encodings of one protocol, the likeliest first."""
+_RUN_ENTITIES = _ENCODING_ENTITIES[-1]
 
 
 @dataclass
@@ -25,6 +28,7 @@ class Scan:
 
     parts: list[Series]
     source: str = ""
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -43,15 +47,78 @@ def _by_multipart_id(images: list[Image]) -> list[list[Image]]:
     return list(groups.values())
 
 
+def _same_voxels(first: Series, second: Series) -> bool:
+    one, other = (np.sort(protocol_of(series).voxel_size) for series in (first, second))
+    return np.allclose(one, other, rtol=0.01)
+
+
 def _same_protocol(first: Series, second: Series) -> bool:
-    one, other = ([shell.b for shell in series.gradients.shells] for series in (first, second))
     echoes = [t for s in (first, second) if isinstance(t := s.acquisition.get("EchoTime"), float)]
-    sizes = [np.sort(protocol_of(series).voxel_size) for series in (first, second)]
     return (
-        len(one) == len(other)
-        and np.allclose(one, other, rtol=0, atol=SHELL_GAP)
-        and np.allclose(sizes[0], sizes[1], rtol=0.01)
+        same_shells(first.gradients, second.gradients)
+        and _same_voxels(first, second)
         and np.allclose(echoes, echoes[::-1], rtol=0.02)
+    )
+
+
+def _may_merge(first: Image, second: Image) -> bool:
+    """Whether two images could be runs of one scan. Other entities mark other versions of the same run."""
+    one, other = (
+        {key: label for key, label in image.entities.items() if key not in _RUN_ENTITIES}
+        for image in (first, second)
+    )
+    return one == other and (
+        not first.series or not second.series or _same_voxels(first.series, second.series)
+    )
+
+
+def _is_field_map(group: list[Image], images: Sequence[Image]) -> bool:
+    """Whether a group has only b0s, and no weighted run shares its phase encoding."""
+    if any(image.series is None or image.series.gradients.shells for image in group):
+        return False
+    every = [protocol_of(image.series) for image in (group[0], *images) if image.series]
+    weighted = [one for one in every if one.gradients.shells]
+    return bool(every[0].phase_encoding) and not any(are_parallel(every[0], one) for one in weighted)
+
+
+def _merge_runs(groups: list[list[Image]], images: Sequence[Image]) -> list[list[Image]]:
+    merged: list[list[Image]] = []
+    for group in (group for group in groups if not _is_field_map(group, images)):
+        home = next((other for other in merged if _may_merge(other[0], group[0])), None)
+        if home is None:
+            merged.append(list(group))
+        else:
+            home += group
+    return merged + [group for group in groups if _is_field_map(group, images)]
+
+
+def _warn_of_pieces(session: Session, images: Sequence[Image], merged: bool) -> None:
+    """Tell each scan of the runs that look like parts of it, or that `--merge-runs` had to keep apart."""
+    for scan in session.scans:
+        own = next(image for image in images if image.series is scan.parts[0])
+        others = [
+            image
+            for image in images
+            if image.series and image.series.gradients.shells and image.series not in scan.parts
+        ]
+        if merged and others:
+            scan.warnings.append(
+                f"--merge-runs leaves out {listed([image.name for image in others])}: only runs with the "
+                "same voxel size, whose names differ in nothing but run, dir or acq, are merged."
+            )
+        elif pieces := [image.name for image in others if _may_merge(own, image) and _adds_to(scan, image)]:
+            scan.warnings.append(
+                f"{listed(pieces)} may be part of the same scan, with other shells or directions. To fit "
+                "them together, add --merge-runs."
+            )
+
+
+def _adds_to(scan: Scan, image: Image) -> bool:
+    series = image.series
+    assert series
+    return not any(
+        repeat_each_other(part.gradients, part.header.affine, series.gradients, series.header.affine)
+        for part in scan.parts
     )
 
 
@@ -112,11 +179,21 @@ def _add_group(session: Session, group: list[Image]) -> None:
         session.scans.append(Scan(parts))
 
 
-def find_scans(images: Sequence[Image], settings: PreprocSettings) -> Session:
+def find_scans(images: Sequence[Image], settings: Settings) -> Session:
     """Sort the diffusion images of one folder into scans."""
     session = Session(skipped={image.name: image.unfit for image in images if image.unfit})
-    for group in _by_multipart_id([image for image in images if not image.unfit]):
+    fittable = [image for image in images if not image.unfit]
+    groups = _by_multipart_id(fittable)
+    for group in _merge_runs(groups, fittable) if settings.merge_runs else groups:
         _add_group(session, group)
-    session.scans = _join_encodings(session.scans, settings)
+    session.scans = _join_encodings(session.scans, settings.preproc)
     _name(session.scans)
+    _warn_of_pieces(session, fittable, settings.merge_runs)
+    small = [image for image in fittable if image.name in session.skipped and image.series]
+    for image in [] if settings.merge_runs else small:
+        kin = [other.series for other in small if other.series and _may_merge(image, other)]
+        if not why_too_few(joint_gradients(kin)):
+            session.skipped[image.name] += (
+                "; with --merge-runs, the session's runs would have enough together"
+            )
     return session

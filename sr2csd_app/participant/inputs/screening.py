@@ -131,7 +131,7 @@ def _without_misfits(series: Series, misfits: list[Misfit], warnings: list[str])
     if doubtful := [misfit for misfit in misfits if not misfit.clear]:
         warnings.append(
             f"{path.name}: {_describe(series, doubtful)}. Either their b-value is wrong or the receiver's "
-            "gain changed; they were used as given."
+            "gain changed; they were kept, and only the step drift can correct the latter."
         )
     clear = [misfit for misfit in misfits if misfit.clear]
     if not clear:

@@ -40,8 +40,8 @@ class FieldMapKind:
     holds_b0s: bool
     """Whether those are unweighted EPI volumes, which are screened as such. Others are read as they are."""
 
-    obstacle: Callable[[Protocol], str | None]
-    """Why an image cannot be used, whatever the scan."""
+    obstacle: Callable[[Protocol, Sequence[Protocol]], str | None]
+    """Why an image cannot be used for a scan with these parts."""
     choose: Callable[[Sequence[Protocol], Sequence[Candidate], bool], list[Candidate]]
     """The images that make a field map for these parts, or none.
 

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from ..acquisition import Protocol
+from .gradient_echo import GRADIENT_ECHO
 from .kind import FieldMapKind
 from .opposed import OPPOSED
 
-KINDS = {kind.name: kind for kind in (OPPOSED,)}
+KINDS = {kind.name: kind for kind in (OPPOSED, GRADIENT_ECHO)}
 
 
 def kind_reading(suffix: str) -> FieldMapKind | None:

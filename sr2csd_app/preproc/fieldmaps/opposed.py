@@ -23,7 +23,7 @@ _DOUBTFUL_REDUCTION = 0.8
 """On three scanners a field explains 88% or more along the right axis, and up to 66% along the other."""
 
 
-def _obstacle(image: Protocol) -> str | None:
+def _obstacle(image: Protocol, _: Sequence[Protocol]) -> str | None:
     if image.phase_encoding is None:
         return image.why_no_polarity("it")
     if not image.gradients.b0s.any():

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from . import bias, denoise, gibbs, motion, sdc
+from . import bias, denoise, drift, gibbs, motion, sdc
 from .step import Step
 
 STEPS: dict[str, Step[Any]] = {
-    step.name: step for step in (denoise.STEP, gibbs.STEP, motion.STEP, sdc.STEP, bias.STEP)
+    step.name: step for step in (drift.STEP, denoise.STEP, gibbs.STEP, motion.STEP, sdc.STEP, bias.STEP)
 }
 MEASURES = {measure.name: measure for step in STEPS.values() for measure in step.measures}
 """What the steps are checked by."""

@@ -13,7 +13,7 @@ from ...core.section import Section
 from ..acquisition import Protocol
 from ..checks import Measure
 from ..objections import Objection
-from ..pictures import Figure, Pictures
+from ..pictures import Figure, Pictures, Plot
 from ..result import Column, MapFile, StepRecord
 from ..workspace import Workspace
 
@@ -64,7 +64,7 @@ class Step(Generic[Options]):
 
     summary: Callable[[StepRecord], str]
     """For the report: what it found in this scan."""
-    figure: Callable[[StepRecord, Pictures], Figure | None] = lambda record, pictures: None
+    figure: Callable[[StepRecord, Pictures], Figure | Plot | None] = lambda record, pictures: None
     sentence: Callable[[StepRecord], str]
     """For the methods text. It holds no figure that differs between subjects."""
     references: Mapping[str, str] = field(default_factory=dict)

@@ -7,6 +7,7 @@ import numpy as np
 from ...core.harmonics import zonal_basis
 from ...core.response import Response
 from ...fod.priors.prior import Calibration
+from ...preproc.pictures import Plot
 from ..figures import BLUE, GREEN, GREY, ORANGE, PALETTE, VERMILION, YELLOW, embed, new_figure
 from .slices import set_margins
 
@@ -55,6 +56,19 @@ def calibration_plot(calibration: Calibration, symbol: str) -> str:
     axes.set(xlabel=symbol, ylabel="Loss on held-out data")
     axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=False)
     axes.legend(frameon=False, fontsize=9)
+    return embed(figure, dpi=100)
+
+
+def volume_plot(plot: Plot) -> str:
+    """A step's values by volume."""
+    figure, grid = new_figure(11, 2.6)
+    set_margins(figure, 0.8, 0.15, 0.52, 0.32)
+    axes = grid[0, 0]
+    for (name, values), colour in zip(plot.lines.items(), PALETTE, strict=False):
+        axes.plot(values, ".-", color=colour, label=name)
+    axes.set(xlabel="Volume", ylabel=plot.label)
+    axes.locator_params(axis="x", integer=True)
+    axes.legend(frameon=False, fontsize=9, ncols=len(plot.lines), loc="lower left", bbox_to_anchor=(0, 0.97))
     return embed(figure, dpi=100)
 
 

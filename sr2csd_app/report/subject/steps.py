@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...preproc.pictures import Panel, Pictures
+from ...preproc.pictures import Panel, Pictures, Plot
 from ...preproc.result import StepRecord
 from ...preproc.steps import STEPS, motion
 from ...records.runs import Run
 from ..figures import embed, new_figure
-from .plots import motion_plot
+from .plots import motion_plot, volume_plot
 from .slices import set_margins
 
 
@@ -42,7 +42,8 @@ def _describe(run: Run, record: StepRecord, pictures: Pictures) -> StepView:
     if step is motion.STEP:
         view.figures.append(_motion_traces(run, record, pictures))
     if figure := step.figure(record, pictures):
-        view.figures.append((_draw(figure.panels), figure.caption))
+        drawn = volume_plot(figure) if isinstance(figure, Plot) else _draw(figure.panels)
+        view.figures.append((drawn, figure.caption))
     return view
 
 
