@@ -23,6 +23,9 @@ ROUNDING = 0.02
 SHELL_GAP = 80.0
 """Sorted b-values that lie further apart than this, in s/mm², belong to different shells."""
 
+_SAME_AXIS_COSINE = 0.9998
+"""About 1°: more than rounding moves a repeated direction, and less than any scheme's spacing."""
+
 
 @dataclass(frozen=True, eq=False)
 class Shell:
@@ -46,6 +49,11 @@ class Gradients:
     def b0s(self) -> np.ndarray:
         """Whether each volume is unweighted."""
         return self.bvals <= B0_THRESHOLD
+
+    @property
+    def weighted_directions(self) -> np.ndarray:
+        """The directions (n, 3), with zero for every b0, whatever the table gives it."""
+        return np.where(self.b0s[:, None], 0.0, self.directions)
 
     @cached_property
     def shells(self) -> tuple[Shell, ...]:
@@ -73,11 +81,13 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 
 def distinct_axes(directions: np.ndarray) -> int:
     """How many of the unit `directions` differ from all earlier ones by more than about 1°."""
-    return sum(not (np.abs(directions[:i] @ axis) > 0.9998).any() for i, axis in enumerate(directions))
+    repeats = np.abs(directions @ directions.T) > _SAME_AXIS_COSINE
+    return int(np.count_nonzero(~np.tril(repeats, -1).any(1)))
 
 
 def image_axes(affine: np.ndarray) -> np.ndarray:
     """The orthogonal matrix whose columns are the image's axes in scanner space. It may be a reflection."""
+    # The nearest orthogonal matrix, since a header's axes may be slightly sheared.
     left, _, right = np.linalg.svd(unit(np.asarray(affine, float)[:3, :3].T).T)
     return left @ right
 

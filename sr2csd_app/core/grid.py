@@ -4,6 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_HALF_VOXEL = 0.51
+"""A little over a half, so that rounding keeps a point on the outer face inside."""
+_SAME_AFFINE_MM = 1e-3
+"""Headers hold single precision, and programs round them differently."""
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -16,6 +21,11 @@ class Grid:
     def spacing(self) -> np.ndarray:
         """In mm along each axis."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """From the first voxel centre to the last, in mm along each axis."""
+        return (np.array(self.shape) - 1) * self.spacing
 
     def indices(self, points: np.ndarray) -> np.ndarray:
         """The fractional indices (..., 3) of points in scanner space."""
@@ -33,11 +43,11 @@ class Grid:
 
     def reaches(self, points: np.ndarray) -> np.ndarray:
         """Whether points are in the field of view, which ends half a voxel beyond the outermost centres."""
-        return self.depth(points) > -0.51 * self.spacing.max()
+        return self.depth(points) > -_HALF_VOXEL * self.spacing.max()
 
     def matches(self, other: "Grid") -> bool:
         """Whether both have the same voxels."""
-        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=_SAME_AFFINE_MM)
 
 
 def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:

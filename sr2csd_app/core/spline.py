@@ -1,7 +1,9 @@
 """Cubic B-splines of volumes: exact ones to resample, smooth and coarse ones to register.
 
 SciPy's `map_coordinates` gives the same values, but no gradients, and takes several times as long.
-Positions outside the image take the value of its nearest edge.
+Positions outside the image take the value of its nearest edge. The method is that of Unser (1999, IEEE Signal
+Process Mag 16:22), with the prefilter as one small matrix for each axis. Kernels index with unsigned
+integers, which spares Numba the test for negative indices.
 """
 
 from dataclasses import dataclass
@@ -11,6 +13,13 @@ import numpy as np
 
 from .grid import Grid, move
 from .jit import kernel
+
+SUPPORT = 4
+"""The coefficients along each axis that one value depends on. No grid is thinned to fewer points."""
+MIN_COARSENING = 1.25
+"""A grid is not thinned by a smaller ratio, which would save little time."""
+_BLUR = 0.55
+"""The Gaussian's σ in coarse voxels. Less lets fine detail alias; more loses what the grid can hold."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +32,8 @@ class Spline:
     def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values (V,) and the gradients (V, 3) at `points` (V, 3), all in scanner space."""
         inverse = np.linalg.inv(self.grid.affine)
-        values, slopes = np.empty(len(points), np.float32), np.empty((3, len(points)), np.float32)
+        values = np.empty(len(points), np.float32)
+        slopes = np.empty((3, len(points)), np.float32)
         _sample(self.coefficients, np.ascontiguousarray(move(inverse, points).T), values, slopes)
         return values, (inverse[:3, :3].T.astype(np.float32) @ slopes).T
 
@@ -56,12 +66,13 @@ def smooth_spline(volume: np.ndarray, grid: Grid, scale: float) -> Spline:
 
 def coarsening(grid: Grid, scales: np.ndarray) -> tuple[list[np.ndarray], Grid]:
     """Matrices for `along_axes` that blur and thin out to about `scales` (3,) mm, and the grid they give."""
-    matrices, to_fine = [], np.eye(4)
+    matrices = []
+    to_fine = np.eye(4)
     for axis, (size, ratio) in enumerate(zip(grid.shape, scales / grid.spacing, strict=True)):
-        count = size if ratio < 1.25 else min(size, max(4, round((size - 1) / ratio) + 1))
+        count = size if ratio < MIN_COARSENING else min(size, max(SUPPORT, round((size - 1) / ratio) + 1))
         distances = np.subtract.outer(np.linspace(0, size - 1, count), np.arange(size))
-        weights = np.exp(-0.5 * (distances / max(0.55 * ratio, 1e-3)) ** 2)
-        weights[weights < 1e-7] = 0
+        weights = np.exp(-0.5 * (distances / max(_BLUR * ratio, 1e-3)) ** 2)
+        weights[weights < 1e-7] = 0  # Below single precision; subnormal numbers would be slow.
         matrices.append((weights / weights.sum(1, keepdims=True)).astype(np.float32))
         to_fine[axis, axis] = (size - 1) / (count - 1) if count > 1 else 1
     return matrices, Grid(tuple(map(len, matrices)), grid.affine @ to_fine)
@@ -78,11 +89,13 @@ def along_axes(volume: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
 
 
 def _padding(size: int) -> np.ndarray:
+    """Indices that mirror an axis by one voxel before it and two after."""
     return np.pad(np.arange(size), (1, 2), mode="reflect")
 
 
 @lru_cache(32)
 def _prefilter(size: int) -> np.ndarray:
+    """The matrix (size + 3, size) from samples to coefficients. At its knots a B-spline is (1, 4, 1) / 6."""
     padded = np.eye(size)[_padding(size)]
     inverse = np.linalg.inv((padded[:-3] + 4 * padded[1:-2] + padded[2:-1]) / 6)
     inverse[np.abs(inverse) < 1e-9] = 0  # Subnormal numbers would slow the products down.
@@ -94,6 +107,7 @@ Four = tuple[np.float32, np.float32, np.float32, np.float32]
 
 @kernel
 def _locate(position: float, padded: int) -> tuple[np.uint64, np.float32]:
+    """The first coefficient that bears on `position`, and how far into that cell it lies."""
     position = min(position, padded - 4.0) if position > 0 else 0.0
     cell = int(position)
     return np.uint64(cell), np.float32(position - cell)
@@ -101,7 +115,11 @@ def _locate(position: float, padded: int) -> tuple[np.uint64, np.float32]:
 
 @kernel
 def _weights(t: np.float32) -> Four:
-    s, sixth, half, middle = np.float32(1) - t, np.float32(1 / 6), np.float32(0.5), np.float32(2 / 3)
+    """The four B-splines at the fraction `t` of a cell."""
+    s = np.float32(1) - t
+    sixth = np.float32(1 / 6)
+    half = np.float32(0.5)
+    middle = np.float32(2 / 3)
     return (
         s * s * s * sixth,
         middle - t * t * (s + half * t),
@@ -112,53 +130,64 @@ def _weights(t: np.float32) -> Four:
 
 @kernel
 def _slopes(t: np.float32) -> Four:
-    s, half = np.float32(1) - t, np.float32(0.5)
+    """The derivatives of `_weights`."""
+    s = np.float32(1) - t
+    half = np.float32(0.5)
     return -half * s * s, -t * (s + s + half * t), s * (t + t + half * s), half * t * t
 
 
 @kernel
 def _row(flat: np.ndarray, at: np.uint64, w: Four) -> np.float32:
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    """The sum of four coefficients from `at` on, weighted by `w`."""
+    one = np.uint64(1)
+    two = np.uint64(2)
+    three = np.uint64(3)
     return w[0] * flat[at] + w[1] * flat[at + one] + w[2] * flat[at + two] + w[3] * flat[at + three]
 
 
 @kernel
 def _sample(coefficients: np.ndarray, indices: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+    """Fill `values` (V,) and `slopes` (3, V), per voxel, at the fractional `indices` (3, V)."""
     nx, ny, nz = coefficients.shape
-    flat, plane, line = coefficients.reshape(-1), np.uint64(ny * nz), np.uint64(nz)
+    flat = coefficients.reshape(-1)
+    plane = np.uint64(ny * nz)
+    line = np.uint64(nz)
     for point in range(len(values)):
         i, tx = _locate(indices[0, point], nx)
         j, ty = _locate(indices[1, point], ny)
         k, tz = _locate(indices[2, point], nz)
-        wx, wy, wz, sx, sy, sz = (
-            _weights(tx),
-            _weights(ty),
-            _weights(tz),
-            _slopes(tx),
-            _slopes(ty),
-            _slopes(tz),
-        )
+        wx = _weights(tx)
+        wy = _weights(ty)
+        wz = _weights(tz)
+        sx = _slopes(tx)
+        sy = _slopes(ty)
+        sz = _slopes(tz)
         value = dx = dy = dz = np.float32(0)
         for a in range(4):
-            level = along_y = along_z = np.float32(0)
+            in_plane = along_y = along_z = np.float32(0)
             for b in range(4):
                 at = (i + np.uint64(a)) * plane + (j + np.uint64(b)) * line + k
                 row = _row(flat, at, wz)
-                level += wy[b] * row
+                in_plane += wy[b] * row
                 along_y += sy[b] * row
                 along_z += wy[b] * _row(flat, at, sz)
-            value += wx[a] * level
-            dx += sx[a] * level
+            value += wx[a] * in_plane
+            dx += sx[a] * in_plane
             dy += wx[a] * along_y
             dz += wx[a] * along_z
-        values[point], slopes[0, point], slopes[1, point], slopes[2, point] = value, dx, dy, dz
+        values[point] = value
+        slopes[0, point] = dx
+        slopes[1, point] = dy
+        slopes[2, point] = dz
 
 
 @kernel
 def _resample(coefficients: np.ndarray, m: np.ndarray, step: np.ndarray, out: np.ndarray) -> None:
-    """`out` holds each voxel's multiple of `step` on entry, and its value on return."""
+    """Read the spline at the indices `m` @ voxel + shift · `step`. `out` holds the shifts on entry."""
     nx, ny, nz = coefficients.shape
-    flat, plane, line = coefficients.reshape(-1), np.uint64(ny * nz), np.uint64(nz)
+    flat = coefficients.reshape(-1)
+    plane = np.uint64(ny * nz)
+    line = np.uint64(nz)
     for x in range(out.shape[0]):
         for y in range(out.shape[1]):
             for z in range(out.shape[2]):
@@ -166,13 +195,14 @@ def _resample(coefficients: np.ndarray, m: np.ndarray, step: np.ndarray, out: np
                 i, tx = _locate(m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3] + shift * step[0], nx)
                 j, ty = _locate(m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3] + shift * step[1], ny)
                 k, tz = _locate(m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3] + shift * step[2], nz)
-                wx, wy, wz = _weights(tx), _weights(ty), _weights(tz)
+                wx = _weights(tx)
+                wy = _weights(ty)
+                wz = _weights(tz)
                 value = np.float32(0)
                 for a in range(4):
-                    level = np.float32(0)
+                    in_plane = np.float32(0)
                     for b in range(4):
-                        level += wy[b] * _row(
-                            flat, (i + np.uint64(a)) * plane + (j + np.uint64(b)) * line + k, wz
-                        )
-                    value += wx[a] * level
+                        at = (i + np.uint64(a)) * plane + (j + np.uint64(b)) * line + k
+                        in_plane += wy[b] * _row(flat, at, wz)
+                    value += wx[a] * in_plane
                 out[x, y, z] = value

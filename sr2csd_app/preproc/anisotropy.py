@@ -1,11 +1,18 @@
-"""A quick description of each voxel's signal, for steps that run before any model is fitted."""
+"""A quick description of each voxel's signal, for steps that run before any model is fitted.
+
+A quadratic form is fitted to the signal of each shell itself, not to its logarithm. That needs no b0, and
+noise near zero does it no harm. Tensors are in the axes of the table that is given.
+"""
 
 import numpy as np
 
 from ..core.gradients import Gradients, Shell
 from .mask import mean_volume
 
-_PAIRS = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+_AS_MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+"""Where each entry of a symmetric matrix stands among the columns of `tensor_design`."""
+_MIN_SINGULAR_VALUE = 1e-3
+"""Of the largest. What the directions sample more weakly is left at zero."""
 
 
 def tensor_design(directions: np.ndarray) -> np.ndarray:
@@ -43,8 +50,9 @@ def shell_moments(
     """
     design = tensor_design(gradients.directions[volumes])
     signal = np.stack([dwi[..., volume][voxels] for volume in volumes])
-    plain = signal.mean(0)
-    entries = np.linalg.pinv(design, 1e-3).astype(np.float32) @ (signal - plain)
-    offset = entries[:3].mean(0)
-    entries[:3] -= offset
-    return plain + offset, -entries.T[:, _PAIRS]
+    average = signal.mean(0)
+    elements = np.linalg.pinv(design, _MIN_SINGULAR_VALUE).astype(np.float32) @ (signal - average)
+    # Unevenly spread directions bias the average. The trace of the fit says by how much.
+    isotropic = elements[:3].mean(0)
+    elements[:3] -= isotropic
+    return average + isotropic, -elements.T[:, _AS_MATRIX]

@@ -1,4 +1,8 @@
-"""The one interpolation, which undoes motion and distortion and joins the parts of a scan."""
+"""Joining the parts of a scan into one corrected image.
+
+Each part is placed on the first, matched to it in brightness, and resampled once. The mask is then made
+again, and what a volume's field of view missed of it is predicted from the others.
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +11,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.gradients import Gradients
 from ..core.grid import move
-from .acquisition import are_parallel
+from .acquisition import Acquisition, are_parallel
 from .mask import brain_mask
 from .motion.series import rotate_directions
 from .parts import Part, align_part, check_part, match_brightness
@@ -24,6 +28,10 @@ _MOST_UNSEEN = 1 / 3
 """A voxel that more of the volumes missed would be mostly prediction, and leaves the mask."""
 _UNMOVED = 0.25
 """In voxels. Without `motion`, a part that lies this close is not worth the blur of an interpolation."""
+_NOTABLE_LOSS = 0.01
+"""Of the mask. Less is the rim that any movement costs, and gets no warning."""
+_LARGEST_OVER_RMS = 3
+"""A generous bound on how much further any point of a head moves than its RMS displacement."""
 
 
 def join(work: Workspace, register: bool, own_mask: bool) -> None:
@@ -51,7 +59,8 @@ def _mask_again(work: Workspace, own_mask: bool) -> None:
         raise InputError(f"{work.parts[0].series.name}: the parts of this scan do not cover the same tissue")
     if own_mask:
         scan.mask = mask & ~missed
-    if (share := missed.sum() / mask.sum()) > 0.01:
+    share = missed.sum() / mask.sum()
+    if share > _NOTABLE_LOSS:
         fate = "was left out" if own_mask else "holds mostly predicted values"
         scan.warnings.append(
             f"{share:.0%} of the mask lay outside the field of view in many volumes, and {fate}."
@@ -97,15 +106,16 @@ def _match_parts(parts: Sequence[Part], placements: list[Placement], scan: Prepr
             scan.warnings.append(
                 f"{both} look unlike each other even as joined (correlation {correlation:.2f})."
             )
-        own, other = (one.metadata.get("EchoTime") for one in (part.series, first))
-        if (
-            isinstance(own, float)
-            and isinstance(other, float)
-            and abs(own - other) > _OTHER_ECHO_TIME * other
-        ):
+        if _differ_in_echo_time(part.series, first):
             scan.warnings.append(
                 f"{both} differ in echo time, which one factor cannot make up for in all tissues."
             )
+
+
+def _differ_in_echo_time(series: Acquisition, reference: Acquisition) -> bool:
+    own = series.metadata.get("EchoTime")
+    other = reference.metadata.get("EchoTime")
+    return isinstance(own, float) and isinstance(other, float) and abs(own - other) > _OTHER_ECHO_TIME * other
 
 
 def _resample(parts: Sequence[Part], placements: Sequence[Placement]) -> tuple[np.ndarray, Gradients]:
@@ -141,15 +151,19 @@ def _fill_unseen(
         (part.grid, part.motion.matrices @ placed.pose)
         for part, placed in zip(parts, placements, strict=True)
     ]
+    # Only voxels near the edge of a field of view are followed through every volume.
     near = np.zeros(len(points), bool)
     for grid, matrices in views:
-        furthest = 3 * parts[0].head.distance(matrices, matrices[0]).max()
+        furthest = _LARGEST_OVER_RMS * parts[0].head.distance(matrices, matrices[0]).max()
         near |= grid.depth(move(matrices[0], points)) < furthest
-    voxels, points = voxels[near], points[near]
+    voxels = voxels[near]
+    points = points[near]
     missing = np.array(
         [~grid.reaches(move(matrix, points)) for grid, matrices in views for matrix in matrices]
     ).T
-    voxels, missing = voxels[missing.any(1)], missing[missing.any(1)]
+    incomplete = missing.any(1)
+    voxels = voxels[incomplete]
+    missing = missing[incomplete]
     signal = scan.dwi[tuple(voxels.T)]
     fill_missing(signal, missing, scan.gradients)
     scan.dwi[tuple(voxels.T)] = signal

@@ -2,9 +2,11 @@
 
 The geometric mean of the b0 and weighted images is nearly flat over white matter, grey matter and CSF. It is
 thresholded against the level of the tissue nearby, so that the dim centre of a many-channel coil stays in.
+Erosion then cuts off the scalp and the eyes, and the rim and the ventricles are added.
 """
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from ..core.errors import InputError
@@ -13,14 +15,37 @@ from ..core.gradients import Gradients
 THIN = 6
 """Along an axis with fewer voxels than this, slices are treated one by one: they may not be adjacent."""
 
-_CORE, _EDGE = 0.45, 0.27  # Thresholds, as fractions of the way from the background to the nearby tissue.
+_CORE = 0.45
+_EDGE = 0.27
+"""Thresholds, as shares of the way from the background to the nearby tissue: about half filled, for sure
+tissue, and about a quarter, for the voxels that touch it."""
 _LEVEL_MM = 12.0
+"""The σ over which the tissue's level is taken: wider than a gyrus, and narrower than a coil's shading."""
+_LEVEL_ROUNDS = 3
+"""Each round lets the mask grow further into a dim region."""
+_OVERALL_WEIGHT = 0.02
+"""Where less of the surroundings is tissue, the level tends to that of the whole head."""
 _BRIDGE_MM = 4.6
-_SMALL = 0.03  # Parts and holes under this share of the largest part are specks.
+"""The depth of the erosion. More cuts thicker bridges to the scalp, but also thin parts of the brain."""
+_MIN_ERODED = 0.3
+"""If erosion leaves a smaller share, the object itself is thin, as a fibre phantom is."""
+_SMALL = 0.03
+"""Parts and holes under this share of the largest part are specks."""
+_CLOSING_VOXELS = 3
+"""Fluid in a cleft up to twice as wide belongs to the brain."""
+_MAX_BACKGROUND = 0.42
+"""Of the brighter class. More would take dim tissue for air; less would take noisy air for tissue."""
+_TWO_MEANS_ROUNDS = 10
+"""In one dimension the threshold settles in a few."""
+
 _HUMAN_VIEW_MM = 220.0
+"""A usual field of view for a human head."""
 _COARSEST_HUMAN_VOXEL_MM = 3.5
-_ANIMAL_VIEW_MM = 120.0  # No human head fits in less.
-_ANIMAL_VOXEL_MM = 1.25  # With coarser voxels, so small an image is a crop of a human scan.
+"""Lengths are never scaled to fewer voxels than they span in so coarse a human scan."""
+_ANIMAL_VIEW_MM = 120.0
+"""No human head fits in less."""
+_ANIMAL_VOXEL_MM = 1.25
+"""With coarser voxels, so small an image is a crop of a human scan."""
 
 
 def mean_volume(dwi: np.ndarray, volumes: np.ndarray) -> np.ndarray:
@@ -29,11 +54,6 @@ def mean_volume(dwi: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     for volume in volumes:
         total += dwi[..., volume]
     return total / np.float32(len(volumes))
-
-
-def voxel_sizes(affine: np.ndarray) -> np.ndarray:
-    """The voxel's edges in mm."""
-    return np.linalg.norm(np.asarray(affine, float)[:3, :3], axis=0)
 
 
 def head_scale(shape: tuple[int, ...], affine: np.ndarray) -> float:
@@ -49,16 +69,19 @@ def brain_mask(dwi: np.ndarray, gradients: Gradients, affine: np.ndarray) -> np.
     """The voxels (x, y, z) of `dwi` that hold tissue, with the partly filled ones around them."""
     groups = [np.flatnonzero(gradients.b0s), *(shell.volumes for shell in gradients.shells[:1])]
     means = [_positive(mean_volume(dwi, volumes)) for volumes in groups if len(volumes)]
-    b0, image = means[0], np.sqrt(means[0]) * np.sqrt(means[-1])
+    b0 = means[0]
+    image = np.sqrt(means[0]) * np.sqrt(means[-1])
     if not image.any():
         raise InputError("the image holds no signal, so no brain mask can be made")
     sizes = voxel_sizes(affine) / head_scale(image.shape, affine)
-    cross = neighbours(image.shape)
-    core, relative = _tissue(image, sizes, cross)
+    structure = neighbours(image.shape)
+    core, relative = _tissue(image, sizes, structure)
     fluid = b0 > np.median(b0[core])
-    mask = ndimage.binary_dilation(core, cross, mask=relative > _EDGE)
-    mask = _fill_holes(ndimage.binary_dilation(mask, cross), fluid, cross)
-    return np.ascontiguousarray(_large_parts(mask & ((b0 > 0) | (means[-1] > 0)), cross, _SMALL / 10))
+    mask = ndimage.binary_dilation(core, structure, mask=relative > _EDGE)
+    mask = _fill_holes(ndimage.binary_dilation(mask, structure), fluid, structure)
+    measured = (b0 > 0) | (means[-1] > 0)
+    # Leaving out what was not measured may cut off real tissue, so only the least specks go.
+    return np.ascontiguousarray(_large_parts(mask & measured, structure, _SMALL / 10))
 
 
 def _positive(image: np.ndarray) -> np.ndarray:
@@ -67,39 +90,41 @@ def _positive(image: np.ndarray) -> np.ndarray:
 
 def neighbours(shape: tuple[int, ...]) -> np.ndarray:
     """The six neighbours, less those along thin axes."""
-    cross = ndimage.generate_binary_structure(3, 1)
+    structure = ndimage.generate_binary_structure(3, 1)
     for axis in np.flatnonzero(np.array(shape) < THIN):
-        np.moveaxis(cross, axis, 0)[[0, 2]] = False
-    return cross
+        np.moveaxis(structure, axis, 0)[[0, 2]] = False
+    return structure
 
 
-def _split(values: np.ndarray) -> tuple[float, float]:
+def _two_means(values: np.ndarray) -> tuple[float, float]:
     """A threshold between background and tissue (by two-means), and the level of the background.
 
     Both are near zero if the darker class is tissue too, as in a crop or a skull-stripped image.
     """
+    # The root and the ceiling keep bright CSF from becoming a class of its own.
     values = np.sqrt(np.minimum(values, np.percentile(values, 99.5)))
     threshold = values.mean()
-    for _ in range(10):
+    for _ in range(_TWO_MEANS_ROUNDS):
         dark = values < threshold
         if dark.all() or not dark.any():
             return 0.0, 0.0
         threshold = (values[dark].mean() + values[~dark].mean()) / 2
-    background, tissue = np.median(values[dark]) ** 2, np.median(values[~dark]) ** 2
-    if background > 0.42 * tissue:
+    background = np.median(values[dark]) ** 2
+    tissue = np.median(values[~dark]) ** 2
+    if background > _MAX_BACKGROUND * tissue:
         return float(0.25 * tissue), 0.0
     return float(threshold**2), float(background)
 
 
-def _tissue(image: np.ndarray, sizes: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tissue(image: np.ndarray, sizes: np.ndarray, structure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The voxels that are surely tissue, and the image scaled to 0 in the background and 1 in tissue."""
-    threshold, background = _split(image[image > 0])
-    core = _main_parts(image > threshold, sizes, cross)
-    for _ in range(3):
+    threshold, background = _two_means(image[image > 0])
+    core = _main_parts(image > threshold, sizes, structure)
+    for _ in range(_LEVEL_ROUNDS):
         level = _local_level(image, core, sizes)
         relative = (image - background) / np.maximum(level - background, 1e-3 * level)
         if (relative > _CORE).any():
-            core = _main_parts(relative > _CORE, sizes, cross)
+            core = _main_parts(relative > _CORE, sizes, structure)
     return core, relative
 
 
@@ -108,43 +133,46 @@ def _local_level(image: np.ndarray, core: np.ndarray, sizes: np.ndarray) -> np.n
     weights = core.astype(np.float32)
     logs = np.log(image, out=np.zeros_like(image), where=core)
     overall = logs[core].mean()
-    total, weight = (blur(values, _LEVEL_MM / sizes) for values in (logs, weights))
-    return np.exp((total + 0.02 * overall) / (weight + 0.02))
+    total = _gaussian_mean(logs, _LEVEL_MM / sizes)
+    weight = _gaussian_mean(weights, _LEVEL_MM / sizes)
+    return np.exp((total + _OVERALL_WEIGHT * overall) / (weight + _OVERALL_WEIGHT))
 
 
-def blur(image: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+def _gaussian_mean(image: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     """A Gaussian mean over the voxels inside the image. Matrix products make a wide one cheap."""
     for size, sigma in zip(image.shape, sigmas, strict=True):
         weights = np.exp(-0.5 * (np.subtract.outer(np.arange(size), np.arange(size)) / sigma) ** 2)
-        weights[weights < 1e-6] = 0
+        weights[weights < 1e-6] = 0  # Subnormal numbers would slow the products down.
         image = np.tensordot(image, (weights / weights.sum(0)).astype(np.float32), (0, 0))
     return image
 
 
-def _main_parts(mask: np.ndarray, sizes: np.ndarray, cross: np.ndarray) -> np.ndarray:
+def _main_parts(mask: np.ndarray, sizes: np.ndarray, structure: np.ndarray) -> np.ndarray:
     """`mask` without specks, and without what hangs on thin bridges: scalp, eyes and nerves."""
     for steps in range(max(1, round(_BRIDGE_MM / float(np.median(sizes)))), -1, -1):
-        inner = ndimage.binary_erosion(mask, cross, steps, border_value=1) if steps else mask
-        if inner.sum() > 0.3 * mask.sum():  # Else the object itself is thin, as a fibre phantom is.
+        inner = ndimage.binary_erosion(mask, structure, steps, border_value=1) if steps else mask
+        if inner.sum() > _MIN_ERODED * mask.sum():
             break
-    return ndimage.binary_dilation(_large_parts(inner, cross, _SMALL), cross, steps + 1, mask=mask)
+    return ndimage.binary_dilation(_large_parts(inner, structure, _SMALL), structure, steps + 1, mask=mask)
 
 
-def _large_parts(mask: np.ndarray, cross: np.ndarray, share: float) -> np.ndarray:
-    labels, _ = ndimage.label(mask, cross)
+def _large_parts(mask: np.ndarray, structure: np.ndarray, share: float) -> np.ndarray:
+    """The connected parts of `mask` that are larger than a `share` of the largest."""
+    labels, _ = ndimage.label(mask, structure)
     counts = np.bincount(labels.ravel())
     counts[0] = 0
     return (counts > share * counts.max())[labels]
 
 
-def _fill_holes(mask: np.ndarray, fluid: np.ndarray, cross: np.ndarray) -> np.ndarray:
+def _fill_holes(mask: np.ndarray, fluid: np.ndarray, structure: np.ndarray) -> np.ndarray:
     """`mask` with the fluid that it borders closely, and with its small or fluid-filled holes."""
-    near = ndimage.binary_dilation(mask, cross, 3)
-    mask = mask | (fluid & ndimage.binary_erosion(near, cross, 3, border_value=1))
-    labels, count = ndimage.label(~mask, cross)
+    near = ndimage.binary_dilation(mask, structure, _CLOSING_VOXELS)
+    mask = mask | (fluid & ndimage.binary_erosion(near, structure, _CLOSING_VOXELS, border_value=1))
+    labels, count = ndimage.label(~mask, structure)
     counts = np.bincount(labels.ravel(), minlength=count + 1)
-    wet = np.bincount(labels[fluid], minlength=count + 1) > 0.5 * counts
-    filled = (counts < _SMALL * mask.sum()) | wet
+    mostly_fluid = np.bincount(labels[fluid], minlength=count + 1) > 0.5 * counts
+    filled = (counts < _SMALL * mask.sum()) | mostly_fluid
+    # What reaches the image's edge is no hole.
     for axis in np.flatnonzero(np.array(mask.shape) >= THIN):
         filled[labels.take([0, -1], axis)] = False
     return mask | filled[labels]

@@ -1,4 +1,8 @@
-"""Where each part of a scan lies against the first, and how bright it is."""
+"""Where each part of a scan lies against the first, and how bright it is.
+
+A part is one of the series that are joined into a scan. Parts are compared by the motion-corrected means
+of the lowest shell that they share.
+"""
 
 import dataclasses
 from dataclasses import dataclass, replace
@@ -17,6 +21,13 @@ from .mask import brain_mask
 from .motion.rigid import register_rigid
 from .motion.series import Motion
 from .resample import Placement, mean_image
+
+_TABLE_MOVED = 0.25
+"""Of the head's radius. A head does not move so far within its coil, and distortion shifts it by less."""
+_SAME_B0_GAIN = 0.005
+"""A smaller difference between the b0s of two parts is noise."""
+_SAME_WEIGHTED_GAIN = 0.05
+"""Weighted means differ by as much through their choice of directions."""
 
 
 @dataclass(eq=False)
@@ -65,15 +76,17 @@ class Part:
 def rough_pose(fixed: Part, moving: Part) -> np.ndarray:
     """The headers' word, unless the heads are so far apart that the table must have moved."""
     apart = moving.head.centre - fixed.head.centre
-    return fixed.head.pose(apart * (np.linalg.norm(apart) > 0.25 * fixed.head.radius), np.zeros(3))
+    if np.linalg.norm(apart) > _TABLE_MOVED * fixed.head.radius:
+        return fixed.head.pose(apart, np.zeros(3))
+    return np.eye(4)
 
 
 def _common_shells(first: Part, other: Part) -> tuple[Shell, Shell] | None:
-    pairs = product(first.shells, other.shells)
-    return next(
-        ((one, two) for one, two in pairs if abs(one.b - two.b) < SHELL_GAP and (one.b == 0) == (two.b == 0)),
-        None,
-    )
+    """The lowest shell that both parts have, as each has it."""
+    for one, two in product(first.shells, other.shells):
+        if abs(one.b - two.b) < SHELL_GAP and (one.b == 0) == (two.b == 0):
+            return one, two
+    return None
 
 
 def align_part(first: Part, other: Part) -> Placement:
@@ -95,9 +108,8 @@ def check_part(first: Part, other: Part, placement: Placement) -> Check | None:
 def covered(first: Part, other: Part, placement: Placement) -> np.ndarray:
     """The voxels of the head in `first` that the field of view of `other` holds."""
     inside = first.head.mask.copy()
-    inside[first.head.mask] = other.grid.reaches(
-        move(placement.pose @ first.grid.affine, np.argwhere(inside))
-    )
+    points = move(placement.pose @ first.grid.affine, np.argwhere(inside))
+    inside[first.head.mask] = other.grid.reaches(points)
     return inside
 
 
@@ -117,6 +129,6 @@ def match_brightness(
     if min(one.std(), two.std(), one.sum(), two.sum()) <= 0:
         return placement, None
     gain = two.sum() / one.sum()
-    # A smaller difference is noise or, between weighted means, the choice of directions.
-    gain = gain if abs(gain - 1) > (0.05 if shells[0].b else 0.005) else 1.0
+    if abs(gain - 1) <= (_SAME_WEIGHTED_GAIN if shells[0].b else _SAME_B0_GAIN):
+        gain = 1.0
     return replace(placement, gain=float(gain)), float(np.corrcoef(one, two)[0, 1])

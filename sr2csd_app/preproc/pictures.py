@@ -36,26 +36,25 @@ class Plane:
 
     def misfit(self, dwi: np.ndarray, gradients: Gradients) -> np.ndarray:
         """A picture of how far the volumes of the largest shell are from their predictions (RMS)."""
-        volumes = max(
-            gradients.shells, key=lambda shell: len(shell.volumes), default=gradients.b0_shell
-        ).volumes
-        signal = self.cut(dwi)[..., volumes]
-        predicted = (
-            signal @ prediction_weights(gradients.directions[volumes]).T if len(volumes) > 1 else signal
-        )
+        shell = max(gradients.shells, key=lambda shell: len(shell.volumes), default=gradients.b0_shell)
+        signal = self.cut(dwi)[..., shell.volumes]
+        predicted = signal
+        if len(shell.volumes) > 1:
+            predicted = signal @ prediction_weights(gradients.directions[shell.volumes]).T
         return self._upright(np.sqrt(np.mean((signal - predicted) ** 2, axis=-1)))
 
     def _upright(self, slab: np.ndarray) -> np.ndarray:
+        """A `slab` of one slice, turned to RAS, with pixels repeated along its coarser axis."""
         orientation = io_orientation(self.grid.affine)
         across = int(orientation[self.axis, 0])
         image = np.rot90(apply_orientation(slab, orientation).squeeze(across))
         sizes = np.delete(self.grid.spacing[np.argsort(orientation[:, 0])], across)[::-1]
         counts = np.rint(image.shape * sizes / sizes.min()).astype(int)
-        picks = (
+        nearest = (
             ((np.arange(new) + 0.5) * old / new).astype(int)
             for new, old in zip(counts, image.shape, strict=True)
         )
-        return image[np.ix_(*picks)].astype(np.float32)
+        return image[np.ix_(*nearest)].astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)

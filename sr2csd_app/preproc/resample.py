@@ -1,5 +1,11 @@
-"""The one interpolation that applies motion, eddy currents and the susceptibility field."""
+"""The one interpolation that applies motion, eddy currents and the susceptibility field.
 
+Every interpolation blurs, so the transforms are composed first: from the target's grid to a series
+(`Placement`), and on to one of its volumes (`Warp`). The volume is read there by a cubic spline, and
+multiplied by the Jacobian determinant, since distortion moves signal and keeps its sum.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +17,11 @@ from ..core.spline import Spline, exact_spline
 from ..core.threads import thread_map
 
 _LEAST_JACOBIAN = 0.05
-_MEAN_VOLUMES = 32  # More would add nothing to an image that is only registered.
+"""Where a field folds the image, the signal must still stay positive."""
+_MEAN_VOLUMES = 32
+"""More would add nothing to an image that is only registered."""
+_PARTIAL_SUMS = 4
+"""Fixed, so that a mean's rounding does not depend on the number of threads."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +58,13 @@ class Placement:
     gain: float = 1.0
 
     @cached_property
-    def _stretch(self) -> np.ndarray | np.float32:
+    def _field_jacobian(self) -> np.ndarray | np.float32:
+        """The Jacobian determinant of the susceptibility field alone."""
         if self.field is None or self.shift is None:
             return np.float32(1)
         step = np.linalg.solve((self.pose @ self.target.affine)[:3, :3], self.shift)
-        return np.asarray(
-            1 + sum(np.gradient(self.field, axis=axis) * step[axis] for axis in range(3)), np.float32
-        )
+        slope = sum(np.gradient(self.field, axis=axis) * step[axis] for axis in range(3))
+        return np.asarray(1 + slope, np.float32)
 
     def apply(self, volume: np.ndarray, grid: Grid, warp: Warp | None = None) -> np.ndarray:
         """`volume` on the target. `warp` leads on from the series' reference to the volume."""
@@ -66,23 +76,29 @@ class Placement:
 
     def read(self, spline: Spline, warp: Warp) -> np.ndarray:
         """`spline` on the target, times the Jacobian: signal that was spread out is gathered again."""
-        matrix, field, shift, stretch = warp.matrix @ self.pose, self.field, self.shift, self._stretch
+        matrix = warp.matrix @ self.pose
+        field = self.field
+        shift = self.shift
+        jacobian = self._field_jacobian
         if warp.bend is not None and warp.direction is not None:
             to_volume = matrix @ self.target.affine
             bend = _quadratic(to_volume.T @ warp.bend @ to_volume, self.target.shape)
-            # The field and the eddy currents act along the same axis.
-            field = (
-                bend if field is None or shift is None else bend + field * np.float32(shift @ warp.direction)
-            )
+            if field is None or shift is None:
+                field = bend
+            else:  # The field and the eddy currents act along the same axis.
+                field = bend + field * np.float32(shift @ warp.direction)
+            shift = warp.direction
+            # The bend's derivative along the encoding is linear in the voxel's indices.
             slope = np.outer([0, 0, 0, 1], np.append(warp.direction, 0) @ warp.bend @ to_volume)
-            shift, stretch = warp.direction, stretch + _quadratic(slope + slope.T, self.target.shape)
+            jacobian = jacobian + _quadratic(slope + slope.T, self.target.shape)
         values = spline.resample(self.target, matrix, field, shift)
-        values *= np.maximum(stretch, _LEAST_JACOBIAN) * np.float32(np.linalg.det(matrix) / self.gain)
+        values *= np.maximum(jacobian, _LEAST_JACOBIAN) * np.float32(np.linalg.det(matrix) / self.gain)
         return values
 
 
 def _quadratic(form: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """uᵀ `form` u for u = (i, j, k, 1) at every voxel; `form` is symmetric."""
+    # For each (i, j) it is a polynomial in k, so one matrix product fills the volume.
     plane = np.stack([*np.indices(shape[:2]), np.zeros(shape[:2]), np.ones(shape[:2])], -1)
     half = plane @ form
     factors = np.stack([(half * plane).sum(-1), 2 * half[..., 2], np.full(shape[:2], form[2, 2])], -1)
@@ -92,14 +108,14 @@ def _quadratic(form: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def mean_image(dwi: np.ndarray, grid: Grid, warps: Sequence[Warp], volumes: np.ndarray) -> np.ndarray:
     """The mean of some `volumes` of `dwi`, each corrected by its own of the `warps`."""
-    volumes = volumes[:: -(-len(volumes) // _MEAN_VOLUMES)]
+    volumes = volumes[:: math.ceil(len(volumes) / _MEAN_VOLUMES)]
     here = Placement(grid, np.eye(4))
 
     def total(start: int) -> np.ndarray:
-        return np.asarray(sum(here.apply(dwi[..., v], grid, warps[v]) for v in volumes[start::4]))
+        return np.asarray(sum(here.apply(dwi[..., v], grid, warps[v]) for v in volumes[start::_PARTIAL_SUMS]))
 
-    # Four partial sums, whatever the number of threads, so that the result does not depend on it.
-    return np.sum(thread_map(total, range(min(4, len(volumes)))), axis=0) / np.float32(len(volumes))
+    totals = thread_map(total, range(min(_PARTIAL_SUMS, len(volumes))))
+    return np.sum(totals, axis=0) / np.float32(len(volumes))
 
 
 def resample_series(

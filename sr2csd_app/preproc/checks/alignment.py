@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
 
 from ...core.gradients import unit
 from ...core.grid import Grid
@@ -20,7 +19,11 @@ from ..resample import Warp
 from . import Check, Measure
 
 _POINTS = 20_000
+"""More make a measure steadier, and the check slower."""
 _MIN_POINTS = 200
+"""Two for each bin of the joint histogram. With fewer in view, there is no check."""
+_DARK = 0.1
+"""Of an image's mean. It is added before a ratio is taken, so that the noise in the air is no detail."""
 _SEED = 1
 """Registration looks at the points of seed 0."""
 _BINS = 10
@@ -77,13 +80,12 @@ class Detail:
         """
         fine = smooth_spline(image, grid, blur * head.finest_scale)
         surroundings = smooth_spline(image, grid, (blur + 1) * head.finest_scale)
-        return cls(fine, surroundings, 0.1 * float(np.abs(surroundings.coefficients).mean()) + 1e-30)
+        return cls(fine, surroundings, _DARK * float(np.abs(surroundings.coefficients).mean()) + 1e-30)
 
     def sample(self, points: np.ndarray) -> np.ndarray:
         """The values (V,) at `points` (V, 3)."""
-        fine, surroundings = (
-            np.maximum(spline.sample(points)[0], 0) + self.floor for spline in (self.fine, self.surroundings)
-        )
+        fine = np.maximum(self.fine.sample(points)[0], 0) + self.floor
+        surroundings = np.maximum(self.surroundings.sample(points)[0], 0) + self.floor
         return np.log(fine / surroundings)
 
     def sees(self, points: np.ndarray) -> np.ndarray:
@@ -98,7 +100,7 @@ def check_shell(
 
     `directions` (n, 3) are zero for b0s.
     """
-    points = head.scatter(_POINTS // 2, head.finest_scale, _SEED)[0]
+    points = head.sample_points(_POINTS // 2, head.finest_scale, _SEED)[0]
     seen = details[0].sees(points)
     for warp in warps:
         seen &= details[0].sees(warp.locate(points))
@@ -121,7 +123,9 @@ def _nearest_in_direction(directions: np.ndarray) -> np.ndarray:
     count = len(directions)
     if not directions.any():
         return (np.arange(count) + count // 2) % count
-    return (np.abs(directions @ directions.T) - 2 * np.eye(count)).argmax(1)
+    cosines = np.abs(directions @ directions.T)
+    np.fill_diagonal(cosines, -1)
+    return cosines.argmax(1)
 
 
 def check_pair(
@@ -138,7 +142,7 @@ def check_pair(
     """
     if not region.mask.any():
         return None
-    points = region.scatter(_POINTS, 0, _SEED)[0]
+    points = region.sample_points(_POINTS, 0, _SEED)[0]
     seen = np.ones(len(points), bool)
     for (first, second), pose in zip((before, after), poses, strict=True):
         seen &= first.sees(points) & second.sees(Warp(pose).locate(points))
@@ -156,10 +160,16 @@ def mutual_information(first: np.ndarray, second: np.ndarray) -> float:
     """In bits, of two lists of values (V,). Bins are equally full, and overlap so that it varies smoothly."""
 
     def memberships(values: np.ndarray) -> np.ndarray:
-        position = (rankdata(values) - 0.5) / len(values) * (_BINS - 1)
+        position = (_ranks(values) - 0.5) / len(values) * (_BINS - 1)
         return np.maximum(1 - np.abs(position[:, None] - np.arange(_BINS)), 0)
 
     joint = memberships(first).T @ memberships(second) / len(first)
     independent = np.outer(joint.sum(1), joint.sum(0))
     filled = joint > 0
     return float(np.sum(joint[filled] * np.log2(joint[filled] / independent[filled])))
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Ranks from 1, with ties averaged, as from `scipy.stats.rankdata`, which is slow to import."""
+    _, group, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[group]

@@ -13,9 +13,11 @@ from ..gibbs import remove_ringing
 from ..head import Head
 from ..mask import mean_volume
 from ..prediction import weights_from
+from ..robust import robust_sd
 from . import Check, Measure
 
 _MIN_VOXELS = 100
+"""A measure of fewer would be mostly chance, so there is no check."""
 _BLOCK = 24
 """The edge of the block that is denoised on trial, in voxels: about a hundred independent patches."""
 _HELD_OUT = 5
@@ -23,10 +25,15 @@ _HELD_OUT = 5
 _TRUSTING_NOISE = 0.01
 """The noise that the prediction expects: a fifteenth of the usual, so that it does not denoise by itself."""
 _TRIAL_SLICES = 8
+"""The largest ones. More make the measure steadier, and the trial slower."""
 _TRIAL_VOLUMES = 12
 """Enough for their mean to be nearly isotropic."""
 _LOWEST = 0.02
 """The share of the voxels that count as dips: about those that lie next to CSF."""
+_WHITE_QUANTILE = 2 / 3
+"""The most anisotropic third of the brain's interior is taken for white matter."""
+_MAX_ATTENUATION = 20
+"""A shell that is darker than the b0 by more holds mostly noise, which must not pass for anisotropy."""
 
 HELDOUT_ERROR = Measure(
     "heldout_error",
@@ -104,7 +111,8 @@ def check_unringing(series: Acquisition, head: Head) -> Check | None:
 
     The b0 rings downwards there and the weighted images upwards, so that the tissue seems hardly to diffuse.
     """
-    gradients, axis = series.gradients, series.protocol.slice_axis
+    gradients = series.gradients
+    axis = series.protocol.slice_axis
     if not gradients.b0s.any() or not gradients.shells:
         return None
     areas = np.moveaxis(head.interior.mask, axis, 0).sum((1, 2))
@@ -117,6 +125,7 @@ def check_unringing(series: Acquisition, head: Head) -> Check | None:
         return None
 
     def dips(dwi: np.ndarray) -> float:
+        # Unringing may leave a signal negative, which has no logarithm.
         signal = np.maximum(dwi[inside], 1e-3 * raw[inside].mean())
         attenuation = np.log(signal[:, : len(b0s)].mean(1) / signal[:, len(b0s) :].mean(1))
         lowest = np.sort(attenuation)[: int(_LOWEST * len(attenuation))].mean(dtype=float)
@@ -128,7 +137,8 @@ def check_unringing(series: Acquisition, head: Head) -> Check | None:
 def slice_steps(slices: np.ndarray, inside: np.ndarray) -> float:
     """The mean difference between adjacent `slices` (slices, u, v) `inside` the head, over their mean."""
     both = inside[1:] & inside[:-1]
-    upper, lower = slices[1:][both], slices[:-1][both]
+    upper = slices[1:][both]
+    lower = slices[:-1][both]
     return float(2 * np.abs(upper - lower).sum(dtype=float) / max((upper + lower).sum(dtype=float), 1e-30))
 
 
@@ -140,11 +150,8 @@ def check_bias(dwi: np.ndarray, gradients: Gradients, head: Head, field: np.ndar
         return None
     shell = max(gradients.shells, key=lambda shell: len(shell.volumes))
     mean, tensors = shell_moments(dwi, gradients, shell.volumes, voxels)
-    anisotropy = np.linalg.norm(tensors, axis=(1, 2)) / np.maximum(mean, b0[voxels] / 20)
-    white = anisotropy >= np.quantile(anisotropy, 2 / 3)
-
-    def variation(values: np.ndarray) -> float:
-        logs = np.log(values[white])
-        return float(1.4826 * np.median(np.abs(logs - np.median(logs))))
-
-    return Check(WM_VARIATION, variation(b0[voxels]), variation(b0[voxels] / field[voxels]))
+    anisotropy = np.linalg.norm(tensors, axis=(1, 2)) / np.maximum(mean, b0[voxels] / _MAX_ATTENUATION)
+    white = anisotropy >= np.quantile(anisotropy, _WHITE_QUANTILE)
+    before = robust_sd(np.log(b0[voxels][white]))
+    after = robust_sd(np.log((b0[voxels] / field[voxels])[white]))
+    return Check(WM_VARIATION, before, after)

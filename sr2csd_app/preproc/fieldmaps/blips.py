@@ -3,9 +3,14 @@
 The field moves signal by +d in one image and by −d in the other, and keeps its sum. The estimate is the
 smooth, fold-free d under which both agree best (Andersson 2003; Ruthotto 2012). It is found by Gauss-Newton
 steps from coarse to fine, together with the head's movement between the two.
+
+With each image I read at its displaced points and J = 1 ± ∂d/∂y its Jacobian along the encoding, the cost is
+
+    Σ (I₁ J₁ − I₂ J₂ / gain)² + SMOOTHNESS Σ |∇d|² + a penalty on slopes that would nearly fold the image.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,26 +19,30 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ...core.gradients import image_axes, unit
 from ...core.grid import Grid, move
-from ...core.spline import Spline, exact_spline, smooth_spline
-from ..head import Head, rigid_slopes
+from ...core.spline import MIN_COARSENING, SUPPORT, Spline, exact_spline, smooth_spline
+from ..head import Head, rigid_jacobian
 
 SMOOTHNESS = 0.03
 """Weight of the squared slope of d, against squared differences of images whose mean in the head is 1."""
 
-_LEVELS = (
-    (6, 6),
-    (4, 4),
-    (2.5, 2.5),
-    (1.6, 1.6),
-    (1, 1),
-    (1, 0),
-)  # Spacing and blur, in `Head.finest_scale`.
-_STEEPEST, _FOLDING = (
-    0.85,
-    20.0,
-)  # The slope of d that is free, and the weight against any more.
-_ITERATIONS = 8
-_MARGIN = 0.3  # Of the head's radius: room for displaced signal.
+_LEVELS = ((6, 6), (4, 4), (2.5, 2.5), (1.6, 1.6), (1, 1), (1, 0))
+"""The lattice's spacing and the images' blur, in `Head.finest_scale`. Each level starts from the last."""
+_MAX_FREE_SLOPE = 0.85
+"""At a slope of 1 the Jacobian is zero and the image folds, so the penalty starts a little earlier."""
+_FOLDING_WEIGHT = 20.0
+"""Far above `SMOOTHNESS`, so that it acts as a limit."""
+_MAX_ITERATIONS = 8
+_CONVERGED = 0.99
+"""A level ends after so many steps, or with one that leaves this share of the cost. Both bound the time."""
+_STEP_LENGTHS = (1, 0.5, 0.2, 0.05)
+"""Shares of the Gauss-Newton step, which are tried until one lowers the cost."""
+_MARGIN = 0.3
+"""Of the head's radius: room for displaced signal."""
+_CG_TOLERANCE = 0.05
+_CG_ITERATIONS = 30
+"""A rough solution is enough, since the next step linearises anew."""
+_MIN_POSE_CURVATURE = 1e-4
+"""Of the largest. A movement that the images show less clearly is not made."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +56,11 @@ class Blip:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A point x of the undistorted head lies at x + `values`(x) · shift in the first image, and at
-    `pose` @ x + `values`(x) · shift in the second, which is `gain` times as bright."""
+    """A displacement field, with the head's movement between the two images. All is in mm and scanner axes.
+
+    A point x of the undistorted head lies at x + `values`(x) · shift in the first image, and at
+    `pose` @ x + `values`(x) · shift in the second, which is `gain` times as bright.
+    """
 
     values: Spline
     pose: np.ndarray
@@ -60,10 +72,10 @@ def estimate_field(first: Blip, second: Blip, head: Head) -> Field:
 
     A movement along the encoding cannot be told from a constant field, and is counted as one.
     """
-    level = float(first.image[head.mask].mean())
+    brightness = float(first.image[head.mask].mean())
     field = Field(exact_spline(np.zeros((2, 2, 2)), Grid((2, 2, 2), np.eye(4))), np.eye(4), 1.0)
     for spacing, blur in np.array(_LEVELS) * head.finest_scale:
-        images = [smooth_spline(blip.image / level, blip.grid, blur) for blip in (first, second)]
+        images = [smooth_spline(blip.image / brightness, blip.grid, blur) for blip in (first, second)]
         problem = _Problem(images, (first.shift, second.shift), head, _lattice(head, first.shift, spacing))
         field = problem.solve(field)
     return field
@@ -71,14 +83,13 @@ def estimate_field(first: Blip, second: Blip, head: Head) -> Field:
 
 def _lattice(head: Head, shift: np.ndarray, spacing: float) -> Grid:
     """A grid around the head whose last axis is the encoding's."""
-    grid, occupied = head.grid, np.argwhere(head.mask)
+    grid = head.grid
+    occupied = np.argwhere(head.mask)
     margin = np.ceil(_MARGIN * head.radius / grid.spacing)
-    low, high = (
-        np.maximum(occupied.min(0) - margin, 0),
-        np.minimum(occupied.max(0) + margin, np.array(grid.shape) - 1),
-    )
-    ratio = np.where(spacing < 1.25 * grid.spacing, 1, spacing / grid.spacing)
-    counts = np.maximum(np.rint((high - low) / ratio).astype(int) + 1, 4)
+    low = np.maximum(occupied.min(0) - margin, 0)
+    high = np.minimum(occupied.max(0) + margin, np.array(grid.shape) - 1)
+    ratio = np.where(spacing < MIN_COARSENING * grid.spacing, 1, spacing / grid.spacing)
+    counts = np.maximum(np.rint((high - low) / ratio).astype(int) + 1, SUPPORT)
     to_fine = np.diag([*(high - low) / (counts - 1), 1])
     to_fine[:3, 3] = low
     order = np.argsort(np.abs(shift @ image_axes(grid.affine)))
@@ -86,122 +97,158 @@ def _lattice(head: Head, shift: np.ndarray, spacing: float) -> Grid:
 
 
 def _along(matrix: sparse.sparray, axis: int, shape: tuple[int, ...]) -> sparse.csr_array:
-    before, after = (sparse.eye_array(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :]))
+    """The operator that applies `matrix` along one `axis` of a flattened image of `shape`."""
+    before = sparse.eye_array(int(np.prod(shape[:axis])))
+    after = sparse.eye_array(int(np.prod(shape[axis + 1 :])))
     return sparse.csr_array(sparse.kron(sparse.kron(before, matrix), after))
 
 
+class _Unwarped(NamedTuple):
+    """One image at the displaced lattice: `signal` (V,), its `gradient` (V, 3), and the `jacobian` (V,)."""
+
+    signal: np.ndarray
+    gradient: np.ndarray
+    jacobian: np.ndarray
+
+
+_Weights = tuple[np.ndarray, np.ndarray]
+"""The factors (V,) of the two images in the residual. The second holds the minus sign and the gain."""
+
+
 class _Problem:
-    """The cost of a field on one lattice, and its minimisation."""
+    """The cost of a field on one lattice of V points, whose last axis is the encoding's."""
 
     def __init__(
         self, images: list[Spline], shifts: tuple[np.ndarray, np.ndarray], head: Head, grid: Grid
     ) -> None:
-        self.images, self.shifts, self.head, self.grid = images, shifts, head, grid
+        self.images = images
+        self.shifts = shifts
+        self.head = head
+        self.grid = grid
         self.points = grid.points().reshape(-1, 3)
-        self.near = head.covers(self.points, head.region(_MARGIN * head.radius))
+        self.near_head = head.covers(self.points, head.region(_MARGIN * head.radius))
         encoding = unit(grid.affine[:3, 2])
-        self.stretches = [float(shift @ encoding) for shift in shifts]
-        # The five movements that are no shift along the encoding.
+        self.polarities = [float(shift @ encoding) for shift in shifts]
+        # A basis (6, 5) of the movements that are no shift along the encoding.
         self.movements = np.linalg.svd(np.append(encoding, np.zeros(3))[None])[2][1:].T
-        steps = [
-            sparse.csr_array(np.diff(np.eye(n), axis=0) / h)
-            for n, h in zip(grid.shape, grid.spacing, strict=True)
+        differences = [
+            sparse.csr_array(np.diff(np.eye(size), axis=0) / spacing)
+            for size, spacing in zip(grid.shape, grid.spacing, strict=True)
         ]
-        self.bending = SMOOTHNESS * sum(
-            _along(step.T @ step, axis, grid.shape) for axis, step in enumerate(steps)
+        self.roughness = SMOOTHNESS * sum(
+            _along(difference.T @ difference, axis, grid.shape) for axis, difference in enumerate(differences)
         )
-        self.step = _along(steps[2], 2, grid.shape)
-        self.slope = _along(
-            sparse.csr_array(np.gradient(np.eye(grid.shape[2]), grid.spacing[2], axis=0)), 2, grid.shape
-        )
+        self.forward_difference = _along(differences[2], 2, grid.shape)
+        central = np.gradient(np.eye(grid.shape[2]), grid.spacing[2], axis=0)
+        self.central_difference = _along(sparse.csr_array(central), 2, grid.shape)
 
     def solve(self, start: Field) -> Field:
-        values, pose = start.values.resample(self.grid).ravel().astype(float), start.pose
-        places = self._places(values, pose)
-        depth = np.min([image.grid.depth(at) for image, at in zip(self.images, places, strict=True)], axis=0)
-        weights = np.clip(1 + depth / self.head.finest_scale, 0, 1) * self.near
-        looks = self._look(values, pose)
-        totals = [weights @ (value * jacobian) for value, _, jacobian in looks]
+        """The field of least cost near `start`. The gain is estimated once, before the steps."""
+        field = start.values.resample(self.grid).ravel().astype(float)
+        pose = start.pose
+        counted = self._in_view(field, pose) * self.near_head
+        unwarped = self._unwarp(field, pose)
+        totals = [counted @ (image.signal * image.jacobian) for image in unwarped]
         gain = float(totals[1] / totals[0]) if min(totals) > 0 else 1.0
-        factors = (weights, -weights / gain)
-        cost = self._cost(values, looks, factors)
-        for _ in range(_ITERATIONS):
-            change, movement = self._direction(values, pose, looks, factors)
-            for length in (1, 0.5, 0.2, 0.05):
-                turned = self.head.pose(length * movement[:3], length * movement[3:] / self.head.radius)
-                trial = values + length * change, pose @ turned
-                looks = self._look(*trial)
-                if (new := self._cost(trial[0], looks, factors)) < cost:
+        weights = (counted, -counted / gain)
+        cost = self._cost(field, unwarped, weights)
+        for _ in range(_MAX_ITERATIONS):
+            field_step, pose_step = self._gauss_newton_step(field, pose, unwarped, weights)
+            for length in _STEP_LENGTHS:
+                movement = length * pose_step
+                trial_field = field + length * field_step
+                trial_pose = pose @ self.head.pose(movement[:3], movement[3:] / self.head.radius)
+                unwarped = self._unwarp(trial_field, trial_pose)
+                trial_cost = self._cost(trial_field, unwarped, weights)
+                if trial_cost < cost:
                     break
             else:
                 break
-            (values, pose), cost, before = trial, new, cost
-            if cost > 0.99 * before:
+            field = trial_field
+            pose = trial_pose
+            if trial_cost > _CONVERGED * cost:
                 break
-        return Field(exact_spline(values.reshape(self.grid.shape), self.grid), pose, gain)
+            cost = trial_cost
+        return Field(exact_spline(field.reshape(self.grid.shape), self.grid), pose, gain)
 
-    def _places(self, values: np.ndarray, pose: np.ndarray) -> list[np.ndarray]:
+    def _displaced(self, field: np.ndarray, pose: np.ndarray) -> list[np.ndarray]:
+        """Where the lattice's points (V, 3) lie in each image."""
         origins = (self.points, move(pose, self.points))
-        return [origin + values[:, None] * shift for origin, shift in zip(origins, self.shifts, strict=True)]
+        return [origin + field[:, None] * shift for origin, shift in zip(origins, self.shifts, strict=True)]
 
-    def _look(self, values: np.ndarray, pose: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-        """For each image: its value, its gradient and the Jacobian at every point."""
-        slope = self.slope @ values
-        each = zip(self.images, self._places(values, pose), self.stretches, strict=True)
-        return [(*image.sample(at), 1 + stretch * slope) for image, at, stretch in each]
+    def _in_view(self, field: np.ndarray, pose: np.ndarray) -> np.ndarray:
+        """1 for the points that both images hold, fading to 0 just outside either."""
+        each = zip(self.images, self._displaced(field, pose), strict=True)
+        depth = np.min([image.grid.depth(points) for image, points in each], axis=0)
+        return np.clip(1 + depth / self.head.finest_scale, 0, 1)
 
-    def _excess(self, values: np.ndarray) -> np.ndarray:
-        slope, limit = self.step @ values, _STEEPEST / max(map(abs, self.stretches))
+    def _unwarp(self, field: np.ndarray, pose: np.ndarray) -> list[_Unwarped]:
+        slope = self.central_difference @ field
+        each = zip(self.images, self._displaced(field, pose), self.polarities, strict=True)
+        return [_Unwarped(*image.sample(points), 1 + polarity * slope) for image, points, polarity in each]
+
+    def _excess_slope(self, field: np.ndarray) -> np.ndarray:
+        """By how much the slope between neighbours along the encoding exceeds what is free."""
+        slope = self.forward_difference @ field
+        limit = _MAX_FREE_SLOPE / max(map(abs, self.polarities))
         return slope - np.clip(slope, -limit, limit)
 
-    def _cost(
-        self, values: np.ndarray, looks: list[tuple[np.ndarray, ...]], factors: tuple[np.ndarray, ...]
-    ) -> float:
-        residual, excess = _residual(looks, factors), self._excess(values)
-        return float(residual @ residual + values @ (self.bending @ values) + _FOLDING * excess @ excess)
+    def _cost(self, field: np.ndarray, unwarped: list[_Unwarped], weights: _Weights) -> float:
+        residual = _residual(unwarped, weights)
+        excess = self._excess_slope(field)
+        return float(
+            residual @ residual + field @ (self.roughness @ field) + _FOLDING_WEIGHT * excess @ excess
+        )
 
-    def _direction(
-        self,
-        values: np.ndarray,
-        pose: np.ndarray,
-        looks: list[tuple[np.ndarray, ...]],
-        factors: tuple[np.ndarray, ...],
+    def _gauss_newton_step(
+        self, field: np.ndarray, pose: np.ndarray, unwarped: list[_Unwarped], weights: _Weights
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The Gauss-Newton step of the field and of the pose."""
-        by_value, by_slope = np.zeros((2, len(values)))
-        for (value, gradient, jacobian), factor, shift, stretch in zip(
-            looks, factors, self.shifts, self.stretches, strict=True
+        """The step of the field (V,) and of the pose (6,). `by_…` are the residual's derivatives."""
+        by_displacement = np.zeros(len(field))
+        by_slope = np.zeros(len(field))
+        for image, weight, shift, polarity in zip(
+            unwarped, weights, self.shifts, self.polarities, strict=True
         ):
-            by_value += factor * jacobian * (gradient @ shift)
-            by_slope += factor * stretch * value
-        by_field = sparse.diags_array(by_value) + sparse.diags_array(by_slope) @ self.slope
+            by_displacement += weight * image.jacobian * (image.gradient @ shift)
+            by_slope += weight * polarity * image.signal
+        by_field = (
+            sparse.diags_array(by_displacement) + sparse.diags_array(by_slope) @ self.central_difference
+        )
+        second = unwarped[1]
         offsets = (self.points - self.head.centre) / self.head.radius
-        by_pose = rigid_slopes(offsets, looks[1][1] @ pose[:3, :3]) @ self.movements
-        by_pose *= (factors[1] * looks[1][2])[:, None]
-        residual, excess = _residual(looks, factors), self._excess(values)
-        folding = self.step.T @ sparse.diags_array(_FOLDING * (excess != 0)) @ self.step
+        by_pose = rigid_jacobian(offsets, second.gradient @ pose[:3, :3]) @ self.movements
+        by_pose *= (weights[1] * second.jacobian)[:, None]
+
+        residual = _residual(unwarped, weights)
+        excess = self._excess_slope(field)
+        difference = self.forward_difference
+        folding = difference.T @ sparse.diags_array(np.where(excess != 0, _FOLDING_WEIGHT, 0.0)) @ difference
+        gradient = by_field.T @ residual + self.roughness @ field + _FOLDING_WEIGHT * (difference.T @ excess)
         field_step, pose_step = _solve_bordered(
-            sparse.csr_array(by_field.T @ by_field + self.bending + folding),
-            by_field.T @ by_pose,
-            by_pose.T @ by_pose,
-            -(by_field.T @ residual + self.bending @ values + _FOLDING * (self.step.T @ excess)),
-            -by_pose.T @ residual,
+            matrix=sparse.csr_array(by_field.T @ by_field + self.roughness + folding),
+            border=by_field.T @ by_pose,
+            corner=by_pose.T @ by_pose,
+            upper=-gradient,
+            lower=-by_pose.T @ residual,
         )
         return field_step, self.movements @ pose_step
 
 
-def _residual(looks: list[tuple[np.ndarray, ...]], factors: tuple[np.ndarray, ...]) -> np.ndarray:
-    return factors[0] * looks[0][0] * looks[0][2] + factors[1] * looks[1][0] * looks[1][2]
+def _residual(unwarped: list[_Unwarped], weights: _Weights) -> np.ndarray:
+    """The weighted difference (V,) of the two corrected images."""
+    first, second = unwarped
+    return weights[0] * first.signal * first.jacobian + weights[1] * second.signal * second.jacobian
 
 
 def _solve_bordered(
     matrix: sparse.csr_array, border: np.ndarray, corner: np.ndarray, upper: np.ndarray, lower: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve [[matrix, border], [borderᵀ, corner]] roughly, by conjugate gradients on the Schur complement.
+    """Solve [[matrix, border], [borderᵀ, corner]] x = [upper, lower] roughly, for the two parts of x.
 
-    The preconditioner solves every line along the encoding exactly.
+    Conjugate gradients run on the Schur complement. The preconditioner solves every line along the
+    encoding exactly: within a line, `matrix` has two diagonals on each side of the main one.
     """
-    inverse = np.linalg.pinv(corner, rcond=1e-4, hermitian=True)
+    inverse = np.linalg.pinv(corner, rcond=_MIN_POSE_CURVATURE, hermitian=True)
     bands = np.array([np.pad(matrix.diagonal(k), (0, k)) for k in range(3)])
     factor = cholesky_banded(bands, lower=True, check_finite=False)
     schur = LinearOperator(
@@ -210,5 +257,6 @@ def _solve_bordered(
     lines = LinearOperator(
         matrix.shape, lambda x: cho_solve_banded((factor, True), x, check_finite=False), dtype=float
     )
-    solution = cg(schur, upper - border @ (inverse @ lower), rtol=0.05, maxiter=30, M=lines)[0]
+    right_side = upper - border @ (inverse @ lower)
+    solution = cg(schur, right_side, rtol=_CG_TOLERANCE, maxiter=_CG_ITERATIONS, M=lines)[0]
     return solution, inverse @ (lower - solution @ border)

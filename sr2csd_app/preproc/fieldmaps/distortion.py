@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -12,10 +13,19 @@ from ...core.gradients import image_axes
 from ..acquisition import Protocol, are_opposed
 from ..checks import Check
 from ..checks.alignment import OPPOSED_INFORMATION, Detail, check_pair
-from ..fieldmaps.blips import Blip, Field, estimate_field
 from ..motion.rigid import register_rigid
 from ..parts import Part, align_part, covered, rough_pose
 from ..resample import Placement
+from .blips import Blip, Field, estimate_field
+
+
+class Comparison(NamedTuple):
+    """The two b0s (x, y, z) at equal brightness, on the grid of the first."""
+
+    first_acquired: np.ndarray
+    second_acquired: np.ndarray
+    first_corrected: np.ndarray
+    second_corrected: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +43,17 @@ class Distortion:
     def estimate(cls, first: Part, second: Part, across: bool = False) -> "Distortion":
         """Estimate it from their b0s; `across` the stated phase encoding, to see whether that fits better."""
         normal = image_axes(first.grid.affine)[:, first.series.protocol.slice_axis]
-        turn = Rotation.from_rotvec(across * np.pi / 2 * normal).as_matrix()
+        turn = Rotation.from_rotvec(np.pi / 2 * normal).as_matrix() if across else np.eye(3)
         one, other = (Blip(part.mean(), part.grid, turn @ _shift(part, first)) for part in (first, second))
         return cls(first, second, estimate_field(one, other, first.head), turn)
 
     @cached_property
     def reduction(self) -> float:
         """The share of the squared difference between the two b0s that the field explains."""
-        images, inside = self.comparison, self.first.head.mask
-        before, after = (np.sum((a - b)[inside] ** 2, dtype=float) for a, b in (images[:2], images[2:]))
+        images = self.comparison
+        inside = self.first.head.mask
+        before = np.sum((images.first_acquired - images.second_acquired)[inside] ** 2, dtype=float)
+        after = np.sum((images.first_corrected - images.second_corrected)[inside] ** 2, dtype=float)
         return float(1 - after / before) if before else 0.0
 
     @property
@@ -56,15 +68,14 @@ class Distortion:
         return Placement(self.first.grid, pose, values, shift).apply(part.mean(), part.grid)
 
     @cached_property
-    def comparison(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The two b0s at equal brightness on the grid of the first: as acquired, then corrected."""
-        first, second, gain = self.first, self.second, self.field.gain
-        acquired = Placement(first.grid, np.eye(4), gain=gain).apply(second.mean(), second.grid)
-        return (
-            first.mean(),
-            acquired,
-            self.corrected(first, np.eye(4)),
-            self.corrected(second, self.field.pose) / gain,
+    def comparison(self) -> Comparison:
+        """The two b0s, as acquired and as corrected."""
+        as_acquired = Placement(self.first.grid, np.eye(4), gain=self.field.gain)
+        return Comparison(
+            self.first.mean(),
+            as_acquired.apply(self.second.mean(), self.second.grid),
+            self.corrected(self.first, np.eye(4)),
+            self.corrected(self.second, self.field.pose) / self.field.gain,
         )
 
     def place(self, parts: Sequence[Part]) -> list[Placement]:
@@ -72,7 +83,8 @@ class Distortion:
         for part in parts:
             if part not in self._poses:
                 self._poses[part] = self._pose(part)
-        back, target = np.linalg.inv(self._poses[parts[0]]), parts[0].grid
+        back = np.linalg.inv(self._poses[parts[0]])
+        target = parts[0].grid
         values = self.field.values.resample(target, back)
         return [
             Placement(target, self._poses[part] @ back, values, _shift(part, self.first)) for part in parts
@@ -102,18 +114,22 @@ class Distortion:
         return check_pair(OPPOSED_INFORMATION, details(rigid), details(self.place(both)), unmoved, shared)
 
     def _pose(self, part: Part) -> np.ndarray:
+        """The matrix (4, 4) from the undistorted head of the first series to that of `part`."""
         if part is self.first or part is self.second:
             return np.eye(4) if part is self.first else self.field.pose
-        template, grid = np.add(*self.comparison[2:]), self.first.grid
+        template = self.comparison.first_corrected + self.comparison.second_corrected
+        grid = self.first.grid
         pose = rough_pose(self.first, part)
-        for near in (False, True, True):  # The field moves with the head, so its pose matters.
+        # The field moves with the head, so each pose gives a better correction to register again.
+        for near in (False, True, True):
             corrected = self.corrected(part, pose)
             pose = pose @ register_rigid(template, grid, corrected, grid, self.first.head, near=near)
         return pose
 
 
 def _mm_per_hz(protocol: Protocol) -> float | None:
-    encoding, time = protocol.phase_encoding, protocol.readout_time
+    encoding = protocol.phase_encoding
+    time = protocol.readout_time
     return float(time * protocol.voxel_size[encoding[0]]) if encoding and time else None
 
 
@@ -121,5 +137,6 @@ def _shift(part: Part, reference: Part) -> np.ndarray:
     """What displaces `reference` by 1 mm displaces `part` by this. Unknown readouts are taken to be alike."""
     direction = part.series.protocol.phase_direction
     assert direction is not None
-    own, other = _mm_per_hz(part.series.protocol), _mm_per_hz(reference.series.protocol)
+    own = _mm_per_hz(part.series.protocol)
+    other = _mm_per_hz(reference.series.protocol)
     return direction * (own / other if own and other else 1.0)

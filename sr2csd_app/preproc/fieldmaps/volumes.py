@@ -18,6 +18,7 @@ _WORKING_SIDE = 48
 _SMOOTHING = (2.0, 1.0)
 """Gaussian σ of each round of the rigid alignment. The last is that of the comparison."""
 _ITERATIONS = 8
+"""Of each round. Each step covers about σ, so more would follow a larger movement."""
 _SAMPLE_STEP = 7
 """Every seventh voxel is enough for seven parameters. A prime, so that the sample follows no axis."""
 _MIN_GAIN = 0.1
@@ -31,7 +32,7 @@ _CLEARLY_LESS = 0.5
 """A b0 has a reference's polarity if it differs from it by less than this share of the largest difference."""
 
 
-def head_of(volume: np.ndarray) -> np.ndarray:
+def _bright_voxels(volume: np.ndarray) -> np.ndarray:
     """The voxels that are brighter than the mean: enough of a mask to compare volumes in."""
     return volume > volume.mean()
 
@@ -39,52 +40,53 @@ def head_of(volume: np.ndarray) -> np.ndarray:
 def unweighted_volumes(volumes: np.ndarray) -> np.ndarray:
     """Marks those of `volumes` (x, y, z, n) that are about as bright as the brightest."""
     # Sums over the whole image would count the noise floor, and those over a mask would see movement.
-    count = max(int(head_of(volumes.max(3)).sum()), 1)
+    count = max(int(_bright_voxels(volumes.max(3)).sum()), 1)
     levels = np.array([np.sort(volume, None)[-count:].mean() for volume in np.moveaxis(volumes, 3, 0)])
     return (levels > 0) & (levels >= _UNWEIGHTED_SHARE * levels.max())
 
 
 def _binned(volume: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The means of blocks of `factors` (3,) voxels."""
     counts = np.array(volume.shape) // factors
     whole = volume[tuple(slice(size) for size in counts * factors)]
     return whole.reshape(np.column_stack([counts, factors]).ravel()).mean((1, 3, 5), dtype=float)
 
 
-def _flattened(volume: np.ndarray, sigma: float) -> np.ndarray:
-    """Smoothed, and at unit brightness."""
+def _smoothed_and_scaled(volume: np.ndarray, sigma: float) -> np.ndarray:
+    """`volume` under a Gaussian of `sigma`, with a mean of 1 in the head."""
     smooth = ndimage.gaussian_filter(volume, sigma, mode="nearest")
-    head = head_of(smooth)
+    head = _bright_voxels(smooth)
     return smooth / smooth[head].mean() if head.any() else smooth
 
 
 def _align(fixed: np.ndarray, moving: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`moving` on `fixed`, by Gauss–Newton over shift, turn and gain; and where both have data."""
+    """`moving` on `fixed`, by Gauss–Newton over shift, rotation and gain; and where both have data."""
     shape = np.array(fixed.shape)
     centre = (shape - 1) / 2
     everywhere = (np.indices(fixed.shape).reshape(3, -1).T - centre) * spacing
     sample = np.s_[::_SAMPLE_STEP]
     points = everywhere[sample]
-    turn = Rotation.identity()
+    rotation = Rotation.identity()
     shift = np.zeros(3)
 
-    def look_up(image: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        voxels = (places @ turn.as_matrix().T + shift) / spacing + centre
+    def resample(image: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        voxels = (places @ rotation.as_matrix().T + shift) / spacing + centre
         # The outermost voxels are smoothed with copies of themselves, so they do not move with the head.
         seen = ((voxels > 1) & (voxels < shape - 2)).all(1)
         return ndimage.map_coordinates(image, voxels.T, order=1, mode="nearest"), seen
 
     for sigma in _SMOOTHING:
-        target = _flattened(fixed, sigma)
-        source = _flattened(moving, sigma)
-        slopes = np.stack(np.gradient(target, *spacing), -1).reshape(-1, 3)[sample]
+        target = _smoothed_and_scaled(fixed, sigma)
+        source = _smoothed_and_scaled(moving, sigma)
+        image_gradient = np.stack(np.gradient(target, *spacing), -1).reshape(-1, 3)[sample]
         values = target.ravel()[sample]
-        design = np.column_stack([slopes, np.cross(points, slopes), values])
+        design = np.column_stack([image_gradient, np.cross(points, image_gradient), values])
         for _ in range(_ITERATIONS):
-            moved, seen = look_up(source, points)
+            moved, seen = resample(source, points)
             step = np.linalg.lstsq(design[seen], (moved - values)[seen], rcond=None)[0]
-            shift = shift - turn.apply(step[:3])
-            turn = turn * Rotation.from_rotvec(-step[3:6])
-    moved, seen = look_up(source, everywhere)
+            shift = shift - rotation.apply(step[:3])
+            rotation = rotation * Rotation.from_rotvec(-step[3:6])
+    moved, seen = resample(source, everywhere)
     gain = max(1 + step[6], _MIN_GAIN)
     return moved.reshape(fixed.shape) / gain, seen.reshape(fixed.shape)
 
@@ -106,7 +108,7 @@ def distortion_between(first: np.ndarray, second: np.ndarray, spacing: np.ndarra
     factors = np.maximum(np.array(first.shape) // _WORKING_SIDE, 1)
     fixed = _binned(first, factors)
     moved, seen = _align(fixed, _binned(second, factors), spacing * factors / (spacing * factors).min())
-    fixed = _flattened(fixed, _SMOOTHING[-1])
+    fixed = _smoothed_and_scaled(fixed, _SMOOTHING[-1])
     shifts = np.array([_local_shift(fixed, moved, seen, one) for one in range(3)])
     excess = shifts[axis] - np.delete(shifts, axis).min()
     return float(max(excess, 0) / fixed.shape[axis])

@@ -1,7 +1,8 @@
-"""Slices that lost signal to movement during their diffusion encoding (Andersson 2016).
+"""Slices that lost signal to movement during their diffusion encoding (Andersson et al., 2016).
 
 A slice is compared with its prediction from the other volumes of its shell, and replaced by it, where it was
-acquired: before any interpolation can spread the loss to its neighbours.
+acquired: before any interpolation can spread the loss to its neighbours. The score is the slice's relative
+loss of signal, in robust standard deviations of that slice over the shell (after NeuroImage 141:556).
 """
 
 from dataclasses import dataclass, replace
@@ -16,15 +17,33 @@ from ..checks import Check
 from ..checks.signal import SLICE_STEPS, slice_steps
 from ..head import Head
 from ..prediction import prediction_weights, weights_from
+from ..robust import MAD_TO_SD
 from .series import Motion, estimate_motion, rotate_directions, volume_groups
 
 MIN_VOLUMES = 10
 """A smaller group of b0s or shell is not judged."""
 MIN_LOSS = 0.1
 """The share of its signal that a slice must have lost."""
-_MIN_AREA = 0.15  # Of the largest slice of the head.
-_ROUNDS = 4
-_DISTURBING = 20.0  # A volume whose dropouts score more has misled the registration, which is repeated.
+_MIN_AREA = 0.15
+"""Of the head's largest slice. The signal of a smaller one changes with every slight movement."""
+_MAX_ROUNDS = 4
+"""Of finding and replacing. It ends the search if a slice on the threshold comes and goes."""
+_DISTURBING_SCORE = 20.0
+"""A volume whose dropouts add up to more has misled the registration, which is repeated."""
+_BLANK_SHARE = 0.75
+"""A volume that lost more of its judged slices is blank, out to the slices that are too small to judge."""
+_EDGE_SLICES = 0.25
+"""How far beyond the outermost voxel centres a point still counts as measured."""
+_MIN_SEEN_SHARE = 0.8
+"""Of the volumes. A voxel that fewer had in view is predicted too poorly to count."""
+_SPOILED_SLICES = 1.3
+"""A cubic spline carries a dropout about this far. Beyond it, the spline's weights are small."""
+_MIN_SOURCES = 3
+"""With fewer sound volumes at a place, all others predict it."""
+_MAX_DRIFT_MADS = 6
+"""A volume that is darker as a whole by more median absolute deviations has not just drifted."""
+_MIN_SD = 1e-3
+"""Of a slice's signal, so that a scan without noise gives finite scores."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +62,7 @@ def by_slice(dwi: np.ndarray, axis: int) -> np.ndarray:
 
 def shell_directions(series: Acquisition, motion: Motion) -> np.ndarray:
     """The directions as the head saw them; zero for b0s."""
-    return rotate_directions(series.gradients, motion.poses).directions * ~series.gradients.b0s[:, None]
+    return rotate_directions(series.gradients, motion.poses).weighted_directions
 
 
 def motion_and_dropouts(
@@ -52,20 +71,21 @@ def motion_and_dropouts(
     """The motion and the dropouts of `series`, which are mended in place if `mend`."""
     motion = estimate_motion(series, head)
     dropouts = find_dropouts(series, motion, head, threshold)
-    if (dropouts.scores * dropouts.dropped).sum(1).min() < -_DISTURBING:
+    if (dropouts.scores * dropouts.dropped).sum(1).min() < -_DISTURBING_SCORE:
         slices = by_slice(series.dwi, series.protocol.slice_axis)
         acquired = slices[dropouts.dropped]
         replace_dropouts(series, motion, dropouts.dropped)
         motion = replace(estimate_motion(series, head), blank=motion.blank)
         slices[dropouts.dropped] = acquired
         dropouts = find_dropouts(series, motion, head, threshold)
-    return motion, _mend(series, motion, head, dropouts) if mend else dropouts
+    return motion, _replace_where_it_helps(series, motion, head, dropouts) if mend else dropouts
 
 
-def _mend(series: Acquisition, motion: Motion, head: Head, dropouts: Dropouts) -> Dropouts:
+def _replace_where_it_helps(series: Acquisition, motion: Motion, head: Head, dropouts: Dropouts) -> Dropouts:
     """Replace the dropouts, except in volumes whose slices would then fit their neighbours worse."""
     axis = series.protocol.slice_axis
-    slices, inside = by_slice(series.dwi, axis), np.moveaxis(head.mask, axis, 0)
+    slices = by_slice(series.dwi, axis)
+    inside = np.moveaxis(head.mask, axis, 0)
     dropped = dropouts.dropped.copy()
     # A volume that is lost whole has no sound slice to compare with.
     volumes = np.flatnonzero(dropped.any(1) & ~dropped.all(1))
@@ -88,15 +108,19 @@ def _mend(series: Acquisition, motion: Motion, head: Head, dropouts: Dropouts) -
 
 def find_dropouts(series: Acquisition, motion: Motion, head: Head, threshold: float) -> Dropouts:
     """The slices that are darker than predicted by `threshold` standard deviations and by `MIN_LOSS`."""
-    axis, directions = series.protocol.slice_axis, shell_directions(series, motion)
+    axis = series.protocol.slice_axis
+    directions = shell_directions(series, motion)
     scores = np.zeros((len(directions), head.grid.shape[axis]))
     dropped = np.zeros(scores.shape, bool)
-    thinning, grid = coarsening(head.grid, np.where(np.arange(3) == axis, 0, 2 * head.finest_scale))
+    # Only a slice's sum matters, so the slices are coarsened within their plane, for speed.
+    scales = np.full(3, 2 * head.finest_scale)
+    scales[axis] = 0
+    thinning, grid = coarsening(head.grid, scales)
     inside = along_axes(head.mask, thinning) > 0.5
     for volumes in volume_groups(series.gradients):
         if len(volumes) >= MIN_VOLUMES:
             stack = np.array([along_axes(series.dwi[..., volume], thinning) for volume in volumes])
-            shell = _Shell(
+            shell = _AcquiredVolumes(
                 np.moveaxis(stack, 0, -1), grid, axis, motion.matrices[volumes], directions[volumes]
             )
             scores[volumes], dropped[volumes] = shell.judge(inside, threshold, np.isin(volumes, motion.blank))
@@ -105,14 +129,15 @@ def find_dropouts(series: Acquisition, motion: Motion, head: Head, threshold: fl
 
 def replace_dropouts(series: Acquisition, motion: Motion, dropped: np.ndarray) -> None:
     """Overwrite the `dropped` (n, slices) slices of `series` with their predictions."""
-    grid, axis = Grid(series.dwi.shape[:3], series.affine), series.protocol.slice_axis
-    shell = _Shell(series.dwi, grid, axis, motion.matrices, shell_directions(series, motion))
+    grid = Grid(series.dwi.shape[:3], series.affine)
+    axis = series.protocol.slice_axis
+    shell = _AcquiredVolumes(series.dwi, grid, axis, motion.matrices, shell_directions(series, motion))
     for volumes in volume_groups(series.gradients):
         shell.replace(volumes, dropped)
 
 
 @dataclass(frozen=True, eq=False)
-class _Shell:
+class _AcquiredVolumes:
     """Volumes (x, y, z, n) as acquired, with their slice axis, movements and directions."""
 
     dwi: np.ndarray
@@ -122,114 +147,128 @@ class _Shell:
     directions: np.ndarray
 
     def judge(self, inside: np.ndarray, threshold: float, blank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Scores and verdicts. Dropouts spoil other predictions, so they are mended between rounds."""
-        acquired, volumes = self.dwi.copy(), np.arange(len(self.directions))
-        counted = self._counted(inside)
-        area = self._slice_sums(counted)
+        """Scores and verdicts (n, slices). Dropouts spoil predictions, so each round replaces them."""
+        acquired = self.dwi.copy()
+        volumes = np.arange(len(self.directions))
+        comparable = self._comparable_voxels(inside)
+        area = self._slice_sums(comparable)
         judged = area > _MIN_AREA * area.max()
-        observed, dropped = self._slice_sums(acquired * counted), np.zeros(area.shape, bool)
+        observed = self._slice_sums(acquired * comparable)
+        dropped = np.zeros(area.shape, bool)
         dropped[blank] = True
         self.replace(volumes, dropped)
-        for _ in range(_ROUNDS):
-            expected = self._slice_sums(self._predictions() * counted)
+        for _ in range(_MAX_ROUNDS):
+            expected = self._slice_sums(self._predictions() * comparable)
             change, scores = _score(observed, expected, area * (judged & (expected > 0)))
             found = (scores < -threshold) & (change < -MIN_LOSS)
-            found[found.sum(1) > 0.75 * judged.sum(1)] = True  # A blank volume, to its outermost slices.
+            found[found.sum(1) > _BLANK_SHARE * judged.sum(1)] = True
             if np.array_equal(found, dropped):
                 break
-            self.dwi[...], dropped = acquired, found
+            self.dwi[...] = acquired
+            dropped = found
             self.replace(volumes, dropped)
         return scores, found
 
     def _slice_sums(self, values: np.ndarray) -> np.ndarray:
+        """The sums (n, slices) of `values` (x, y, z, n)."""
         return values.sum(tuple(axis for axis in range(3) if axis != self.axis), dtype=float).T
 
-    def _counted(self, inside: np.ndarray) -> np.ndarray:
+    def _comparable_voxels(self, inside: np.ndarray) -> np.ndarray:
         """The voxels (x, y, z, n) of each volume that are in the head, where most others saw it too."""
         points = move(self.grid.affine, np.argwhere(inside))
-        seen = np.mean(
-            [
-                self.grid.depth(move(matrix, points)) > -0.25 * self.grid.spacing[self.axis]
-                for matrix in self.matrices
-            ],
-            0,
-        )
-        known = np.zeros(inside.shape, np.float32)
-        known[inside] = seen > 0.8
-        spline, everywhere = exact_spline(known, self.grid), self.grid.points()
+        seen_share = np.mean([self._in_view(move(matrix, points)) for matrix in self.matrices], axis=0)
+        predictable = np.zeros(inside.shape, np.float32)
+        predictable[inside] = seen_share > _MIN_SEEN_SHARE
+        spline = exact_spline(predictable, self.grid)
+        everywhere = self.grid.points()
 
-        def count(inverse: np.ndarray) -> np.ndarray:
-            within = self.grid.depth(move(inverse, everywhere)) > -0.25 * self.grid.spacing[self.axis]
-            return within & (spline.resample(self.grid, inverse) > 0.5)
+        def as_acquired(inverse: np.ndarray) -> np.ndarray:
+            return self._in_view(move(inverse, everywhere)) & (spline.resample(self.grid, inverse) > 0.5)
 
-        return np.stack(thread_map(count, np.linalg.inv(self.matrices)), -1)
+        return np.stack(thread_map(as_acquired, np.linalg.inv(self.matrices)), -1)
+
+    def _in_view(self, points: np.ndarray) -> np.ndarray:
+        return self.grid.depth(points) > -_EDGE_SLICES * self.grid.spacing[self.axis]
 
     def _predictions(self) -> np.ndarray:
-        def moved(volumes: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-            def one(v: int) -> np.ndarray:
-                return exact_spline(volumes[v], self.grid).resample(self.grid, matrices[v]) * np.float32(
-                    np.linalg.det(matrices[v])
-                )
-
-            return np.array(thread_map(one, range(len(volumes))))
-
-        aligned = moved(np.moveaxis(self.dwi, -1, 0), self.matrices)
+        """Each volume (x, y, z, n) as the others predict it, in the position in which it was acquired."""
+        aligned = self._resample(np.moveaxis(self.dwi, -1, 0), self.matrices)
         predicted = np.tensordot(prediction_weights(self.directions).astype(np.float32), aligned, 1)
-        return np.moveaxis(moved(predicted, np.linalg.inv(self.matrices)), 0, -1)
+        return np.moveaxis(self._resample(predicted, np.linalg.inv(self.matrices)), 0, -1)
+
+    def _resample(self, volumes: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """`volumes` (n, x, y, z), each under its matrix and times its Jacobian determinant."""
+
+        def resample(index: int) -> np.ndarray:
+            moved = exact_spline(volumes[index], self.grid).resample(self.grid, matrices[index])
+            return moved * np.float32(np.linalg.det(matrices[index]))
+
+        return np.array(thread_map(resample, range(len(volumes))))
 
     def replace(self, volumes: np.ndarray, dropped: np.ndarray) -> None:
         """Predict the dropped slices of `volumes` from those of them that are whole in the same place."""
-        places = [(row, index) for row, index in np.argwhere(dropped[volumes])]
-        weights = [self._weights(volumes, dropped, *place) for place in places]
-        if not places:
+        targets = [(volumes[row], index) for row, index in np.argwhere(dropped[volumes])]
+        if not targets:
             return
-        planes = [self._plane(index) for _, index in places]
-        totals = [np.zeros(plane.shape, np.float32) for plane in planes]
+        weights = [self._source_weights(volumes, dropped, volume, index) for volume, index in targets]
+        planes = [self._plane(index) for _, index in targets]
+        predictions = [np.zeros(plane.shape, np.float32) for plane in planes]
+        # Sources are the outer loop, so that each spline is made once and only one is held.
         for column, source in enumerate(volumes):
             spline = exact_spline(self.dwi[..., source], self.grid)
-            for (row, _), weight, plane, total in zip(places, weights, planes, totals, strict=True):
+            for (volume, _), weight, plane, total in zip(targets, weights, planes, predictions, strict=True):
                 if weight[column]:
-                    matrix = self.matrices[source] @ np.linalg.inv(self.matrices[volumes[row]])
-                    total += np.float32(weight[column] * np.linalg.det(matrix)) * spline.resample(
-                        plane, matrix
-                    )
-        for (row, index), total in zip(places, totals, strict=True):
-            by_slice(self.dwi, self.axis)[volumes[row], index] = np.maximum(total.squeeze(self.axis), 0)
+                    matrix = self.matrices[source] @ np.linalg.inv(self.matrices[volume])
+                    factor = np.float32(weight[column] * np.linalg.det(matrix))
+                    total += factor * spline.resample(plane, matrix)
+        for (volume, index), total in zip(targets, predictions, strict=True):
+            by_slice(self.dwi, self.axis)[volume, index] = np.maximum(total.squeeze(self.axis), 0)
 
     def _plane(self, index: int) -> Grid:
+        """The grid of one slice."""
         affine = self.grid.affine.copy()
         affine[:, 3] += index * affine[:, self.axis]
-        return Grid(
-            tuple(1 if axis == self.axis else size for axis, size in enumerate(self.grid.shape)), affine
-        )
+        shape = list(self.grid.shape)
+        shape[self.axis] = 1
+        return Grid(tuple(shape), affine)
 
-    def _weights(self, volumes: np.ndarray, dropped: np.ndarray, row: int, index: int) -> np.ndarray:
+    def _source_weights(
+        self, volumes: np.ndarray, dropped: np.ndarray, target: int, index: int
+    ) -> np.ndarray:
+        """The weight of each of `volumes` in slice `index` of `target`; zero if it dropped out there too."""
         plane = self._plane(index)
-        middle = move(plane.affine, (np.array(plane.shape) - 1) * np.array([[0.5], [0.25], [0.75]]))
-        origin = move(np.linalg.inv(self.matrices[volumes[row]]), middle)
-        others = np.arange(len(volumes)) != row
-        usable = others.copy()
+        # Three points on the slice's diagonal show which slices of a tilted volume it crosses.
+        probes = move(plane.affine, (np.array(plane.shape) - 1) * np.array([[0.5], [0.25], [0.75]]))
+        probes_in_head = move(np.linalg.inv(self.matrices[target]), probes)
+        others = volumes != target
+        sound = others.copy()
         for column, volume in enumerate(volumes):
-            crossed = self.grid.indices(move(self.matrices[volume], origin))[:, self.axis]
+            crossed = self.grid.indices(move(self.matrices[volume], probes_in_head))[:, self.axis]
             lost = np.flatnonzero(dropped[volume])
-            usable[column] &= not np.any((lost > crossed.min() - 1.3) & (lost < crossed.max() + 1.3))
-        return weights_from(self.directions[volumes], usable if usable.sum() >= 3 else others)[row]
+            spoiled = (lost > crossed.min() - _SPOILED_SLICES) & (lost < crossed.max() + _SPOILED_SLICES)
+            sound[column] &= not spoiled.any()
+        sources = sound if sound.sum() >= _MIN_SOURCES else others
+        return weights_from(self.directions[volumes], sources)[others.argmin()]
 
 
 def _score(observed: np.ndarray, expected: np.ndarray, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The relative change of each slice beyond that of its volume, and the same in standard deviations."""
+    """The relative change of each slice beyond that of its volume, and the same in standard deviations.
+
+    All arrays are (n, slices). `area` is in voxels, and zero for slices that are not judged.
+    """
     judged = area > 0
     if not judged.any():
         return np.zeros(judged.shape), np.zeros(judged.shape)
     # Along a slice's main fibres little signal is expected, and a small error would be a large share of it.
-    typical = area * expected.sum(0, where=judged) / np.maximum(area.sum(0), 1)
-    change = np.ma.array(
-        (observed - expected) / np.where(judged, np.maximum(expected, typical), 1), mask=~judged
-    )
-    # A volume that is much darker as a whole than the others are has not just drifted.
+    shell_mean = area * expected.sum(0, where=judged) / np.maximum(area.sum(0), 1)
+    reference = np.where(judged, np.maximum(expected, shell_mean), 1)
+    change = np.ma.array((observed - expected) / reference, mask=~judged)
     drift = np.ma.median(change, axis=1, keepdims=True)
-    change -= np.clip(drift, -max(MIN_LOSS, 6 * np.ma.median(np.abs(drift))), None)
+    largest_drift = max(MIN_LOSS, _MAX_DRIFT_MADS * np.ma.median(np.abs(drift)))
+    change -= np.clip(drift, -largest_drift, None)
     # Slices differ in how much they vary, and small ones vary more.
-    usual = np.ma.median(np.abs(change)) * np.maximum(np.median(area[judged]) / np.maximum(area, 1), 1)
-    spread = 1.4826 * np.ma.maximum(np.ma.median(np.abs(change), axis=0), usual)
-    return change.filled(0), (change / np.ma.maximum(spread, 1e-3)).filled(0)
+    smallness = np.maximum(np.median(area[judged]) / np.maximum(area, 1), 1)
+    pooled_mad = np.ma.median(np.abs(change)) * smallness
+    slice_mad = np.ma.median(np.abs(change), axis=0)
+    deviation = MAD_TO_SD * np.ma.maximum(slice_mad, pooled_mad)
+    return change.filled(0), (change / np.ma.maximum(deviation, _MIN_SD)).filled(0)

@@ -18,19 +18,25 @@ from scipy.optimize import minimize
 
 from ...core.grid import Grid, move
 from ...core.spline import Spline, smooth_spline
-from ..head import Head, rigid_slopes
+from ..head import Head, rigid_jacobian
 
 _OFFSETS = np.indices((3, 3, 3)).reshape(3, -1).T - 1
 """The points of a cube, in steps from its centre."""
 _TRENDS = np.linalg.qr(np.column_stack([np.ones(len(_OFFSETS)), _OFFSETS]))[0]
 _DETREND = np.eye(len(_OFFSETS)) - _TRENDS @ _TRENDS.T
+"""Takes the mean and the linear trend out of a cube's values."""
 
 _SEARCH_CUBES = 600
 """Enough to find the right minimum."""
 _FINAL_CUBES = 4000
 """About as many as fit side by side in the interior of an adult brain."""
 _MIN_CUBES = 10
-_EVALUATIONS = 25
+"""Fewer would hardly outnumber the six parameters."""
+_MAX_EVALUATIONS = 25
+"""Of the cost, in one search. It bounds the time that a start far from any minimum wastes."""
+_SEARCH_TOLERANCE = 1e-4
+_FINAL_TOLERANCE = 1e-7
+"""The fall in cost that ends a search: loose while minima are only compared, and tight for the result."""
 _HOP = 1.5
 """In units of `Head.finest_scale`: the width of a minimum, so another search pays from there."""
 _FLOOR = 0.1
@@ -66,7 +72,7 @@ def register_rigid(
 
 @dataclass(frozen=True, eq=False)
 class _Pair:
-    """Two images. Their six parameters are a shift and a turn, in mm at the head's radius, before `start`."""
+    """Two images. Their six parameters are a shift and a rotation, in mm at the head's radius."""
 
     fixed: np.ndarray
     fixed_grid: Grid
@@ -76,6 +82,7 @@ class _Pair:
     start: np.ndarray
 
     def pose(self, parameters: np.ndarray) -> np.ndarray:
+        """The matrix (4, 4) that applies `parameters`, and then `start`."""
         return self.start @ self.head.pose(parameters[:3], parameters[3:] / self.head.radius)
 
     def splines(self, blur: float) -> tuple[Spline, Spline]:
@@ -86,9 +93,9 @@ class _Pair:
 
     def cubes(self, region: Head, size: float, count: int) -> np.ndarray:
         """The points (cubes, 27, 3) of cubes in `region`, `size` times the finest detail apart."""
-        thinnest = ((np.array(self.fixed_grid.shape) - 1) * self.fixed_grid.spacing).min()
-        step = min(size * self.head.finest_scale, thinnest / 6)
-        points = region.scatter(count, 0)[0][:, None] + step * _OFFSETS
+        # A cube takes up at most a third of a thin slab.
+        step = min(size * self.head.finest_scale, self.fixed_grid.extent.min() / 6)
+        points = region.sample_points(count, 0)[0][:, None] + step * _OFFSETS
         return points[(self.fixed_grid.depth(points) > 0).all(1)]
 
     def in_view(self, points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
@@ -101,34 +108,35 @@ def _far_guesses(pair: _Pair) -> list[np.ndarray]:
 
     def search(region: Head, blur: float, guess: np.ndarray) -> np.ndarray:
         points = pair.cubes(region, blur, _SEARCH_CUBES // 2)
-        match = _Match.of(pair, pair.splines(blur), points, guess)
-        return match.improve(guess) if match else guess
+        match = _LocalCorrelation.of(pair, pair.splines(blur), points, guess)
+        return match.minimise(guess) if match else guess
 
     head = pair.head
-    by_outline = search(head, 2, search(head, 4, np.zeros(6)))
-    by_interior = search(head.interior, 2, np.zeros(6))
+    roughly = search(head, blur=4, guess=np.zeros(6))
+    by_outline = search(head, blur=2, guess=roughly)
+    by_interior = search(head.interior, blur=2, guess=np.zeros(6))
     # A blurred head is nearly a ball, and may have turned anywhere.
-    unturned = by_outline * [1, 1, 1, 0, 0, 0]
+    unrotated = by_outline * [1, 1, 1, 0, 0, 0]
     # Where the field of view cuts the head short, the outline is off by about the depth of the CSF.
-    shortest = np.linalg.eigh(head.spread)[1][:, 0]
+    shortest = np.linalg.eigh(head.covariance)[1][:, 0]
     across = np.append(_HOP * head.finest_scale * shortest, np.zeros(3))
-    return [by_interior, by_outline, unturned, by_outline + across, by_outline - across]
+    return [by_interior, by_outline, unrotated, by_outline + across, by_outline - across]
 
 
 def _refine(pair: _Pair, guesses: list[np.ndarray]) -> np.ndarray:
     """The best pose near any of `guesses`, by the head's interior."""
-    splines = pair.splines(1)
-    points = pair.cubes(pair.head.interior, 1, _SEARCH_CUBES)
+    splines = pair.splines(blur=1)
+    points = pair.cubes(pair.head.interior, size=1, count=_SEARCH_CUBES)
 
     def cost(parameters: np.ndarray) -> float:
-        match = _Match.of(pair, splines, points, parameters)
+        match = _LocalCorrelation.of(pair, splines, points, parameters)
         # A pose that leaves few cubes in view can fit them well by chance.
         counted = max(pair.in_view(points, parameters).sum(), len(points) / 2)
         return match.costs(parameters)[0].sum() / counted if match else 0.0
 
     def best_near(guesses: list[np.ndarray]) -> np.ndarray:
-        matches = [(_Match.of(pair, splines, points, guess), guess) for guess in guesses]
-        found = [match.improve(guess) for match, guess in matches if match]
+        matches = [(_LocalCorrelation.of(pair, splines, points, guess), guess) for guess in guesses]
+        found = [match.minimise(guess) for match, guess in matches if match]
         return min(found, key=cost, default=np.zeros(6))
 
     best = best_near(guesses)
@@ -136,17 +144,18 @@ def _refine(pair: _Pair, guesses: list[np.ndarray]) -> np.ndarray:
         # So far from the start, a sulcus may have been matched with its neighbour.
         hops = _HOP * pair.head.finest_scale * np.eye(6)[:3]
         best = best_near([best, *(best + hops), *(best - hops)])
-    match = _Match.of(pair, pair.splines(0.5), pair.cubes(pair.head.interior, 1, _FINAL_CUBES), best)
-    return match.supported(match.improve(best, 1e-7)) if match else np.zeros(6)
+    final_points = pair.cubes(pair.head.interior, size=1, count=_FINAL_CUBES)
+    match = _LocalCorrelation.of(pair, pair.splines(blur=0.5), final_points, best)
+    return match.supported(match.minimise(best, _FINAL_TOLERANCE)) if match else np.zeros(6)
 
 
-class _Match:
-    """The cost of a pair's parameters, on one set of cubes."""
+class _LocalCorrelation:
+    """The cost log(1 − r²) of a pair's parameters, on one set of cubes."""
 
     @classmethod
     def of(
         cls, pair: _Pair, splines: tuple[Spline, Spline], points: np.ndarray, guess: np.ndarray
-    ) -> "_Match | None":
+    ) -> "_LocalCorrelation | None":
         """The match on those cubes that both images hold under `guess`, if there are enough."""
         points = points[pair.in_view(points, guess)]
         return cls(pair, splines, points, guess) if len(points) >= _MIN_CUBES else None
@@ -155,45 +164,47 @@ class _Match:
         self, pair: _Pair, splines: tuple[Spline, Spline], points: np.ndarray, guess: np.ndarray
     ) -> None:
         self.pair = pair
-        self.moving = splines[1]
+        fixed, self.moving = splines
         self.points = np.asfortranarray(points.reshape(-1, 3))
-        values = splines[0].sample(self.points)[0].reshape(len(points), -1).astype(float)
-        detail = values @ _DETREND
-        self.template = detail / np.sqrt(_energy(detail) + _floor(values))
-        self.floor = _floor(self._sample(guess)[0])
+        values = fixed.sample(self.points)[0].reshape(len(points), -1).astype(float)
+        detrended = values @ _DETREND
+        self.template = detrended / np.sqrt(_sum_of_squares(detrended) + _variance_floor(values))
+        self.floor = _variance_floor(self._sample(guess)[0])
 
     def _sample(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The moving image's values (cubes, 27), and their slopes (cubes × 27, 6)."""
-        head, start = self.pair.head, self.pair.start
+        """The moving image's values (cubes, 27), and their derivatives (cubes × 27, 6) by the parameters."""
+        head = self.pair.head
+        start = self.pair.start
         moved = move(head.pose(parameters[:3], parameters[3:] / head.radius), self.points)
-        values, gradients = self.moving.sample(move(start, moved))
+        values, image_gradient = self.moving.sample(move(start, moved))
         offsets = (moved - head.centre - parameters[:3]) / head.radius
-        slopes = rigid_slopes(offsets, (start[:3, :3].T @ gradients.T).T)
-        return values.reshape(len(self.template), -1).astype(float), slopes
+        jacobian = rigid_jacobian(offsets, (start[:3, :3].T @ image_gradient.T).T)
+        return values.reshape(len(self.template), -1).astype(float), jacobian
 
     def costs(
         self, parameters: np.ndarray, template: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The cost of each cube against the fixed image, or a `template`, and the slope of their mean."""
+        """The cost of each cube against the fixed image, or a `template`, and the gradient of their mean."""
         template = self.template if template is None else template
-        values, slopes = self._sample(parameters)
-        detail = values @ _DETREND
-        norm = np.sqrt(_energy(detail) + self.floor)
-        correlation = np.sum(template * detail, axis=1, keepdims=True) / norm
+        values, jacobian = self._sample(parameters)
+        detrended = values @ _DETREND
+        norm = np.sqrt(_sum_of_squares(detrended) + self.floor)
+        correlation = np.sum(template * detrended, axis=1, keepdims=True) / norm
         unexplained = 1 - correlation**2
-        by_value = (template - correlation * detail / norm) * (-2 * correlation / (unexplained * norm))
-        return np.log(unexplained).ravel(), by_value.ravel() @ slopes / len(values)
+        by_signal = (template - correlation * detrended / norm) * (-2 * correlation / (unexplained * norm))
+        return np.log(unexplained).ravel(), by_signal.ravel() @ jacobian / len(values)
 
-    def improve(self, parameters: np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
+    def minimise(self, parameters: np.ndarray, tolerance: float = _SEARCH_TOLERANCE) -> np.ndarray:
         """The nearest minimum, once a step lowers the cost by less than `tolerance`."""
-        unit = self.moving.grid.spacing.mean() / 2  # The optimiser's first step has length 1.
+        first_step = self.moving.grid.spacing.mean() / 2  # The optimiser's own has length 1.
 
         def cost(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            costs, slope = self.costs(scaled * unit)
-            return costs.mean(), slope * unit
+            costs, gradient = self.costs(scaled * first_step)
+            return costs.mean(), gradient * first_step
 
-        options = {"maxfun": _EVALUATIONS, "ftol": tolerance}
-        return unit * minimize(cost, parameters / unit, jac=True, method="L-BFGS-B", options=options).x
+        options = {"maxfun": _MAX_EVALUATIONS, "ftol": tolerance}
+        result = minimize(cost, parameters / first_step, jac=True, method="L-BFGS-B", options=options)
+        return first_step * result.x
 
     def supported(self, parameters: np.ndarray) -> np.ndarray:
         """`parameters` without those that match no better than chance, as the turn of a plain ball does."""
@@ -203,20 +214,26 @@ class _Match:
         chance = self.costs(parameters, np.roll(self.template, len(best) // 2, axis=0))[0]
         if seen.sum() < _MIN_CUBES or best.mean() > _RELATED * chance.mean():
             return np.zeros(6)
-        without = [*(1 - np.eye(6)), np.zeros(6)]
-        losses = np.array([self.costs(parameters * kept)[0] - best for kept in without])[:, seen]
-        errors = losses.std(1) / np.sqrt(seen.sum())
-        clear = losses.mean(1) > errors * np.append(np.full(6, _SUPPORT_EACH), _SUPPORT_ALL)
-        return parameters * clear[:6] * clear[6]
+
+        def is_supported(reduced: np.ndarray, standard_errors: float) -> bool:
+            rise = (self.costs(reduced)[0] - best)[seen]
+            return bool(rise.mean() > standard_errors * rise.std() / np.sqrt(len(rise)))
+
+        if not is_supported(np.zeros(6), _SUPPORT_ALL):
+            return np.zeros(6)
+        needed = [is_supported(parameters * all_but_one, _SUPPORT_EACH) for all_but_one in 1 - np.eye(6)]
+        return np.where(needed, parameters, 0.0)
 
 
-def _energy(detail: np.ndarray) -> np.ndarray:
-    return np.sum(detail**2, axis=1, keepdims=True)
+def _sum_of_squares(detrended: np.ndarray) -> np.ndarray:
+    return np.sum(detrended**2, axis=1, keepdims=True)
 
 
-def _floor(values: np.ndarray) -> np.ndarray:
-    """The energy (cubes, 1) under which a cube is flat. It follows the shading, but not into the air."""
-    level = np.abs(values).mean(1, keepdims=True)
-    level = np.maximum(level, 0.1 * np.median(level) + 1e-30)
-    contrast = _energy(values @ _DETREND) / level**2
-    return (_FLOOR * np.median(contrast) + 1e-3 * contrast.mean() + 1e-12) * level**2
+def _variance_floor(values: np.ndarray) -> np.ndarray:
+    """The sum of squares (cubes, 1) under which a cube is flat. It follows the coil's shading."""
+    brightness = np.abs(values).mean(1, keepdims=True)
+    # Under a tenth of the usual brightness a cube lies in air, whose noise must not count as contrast.
+    brightness = np.maximum(brightness, 0.1 * np.median(brightness) + 1e-30)
+    contrast = _sum_of_squares(values @ _DETREND) / brightness**2
+    # The mean stands in where most cubes are exactly flat, as in a simulation.
+    return (_FLOOR * np.median(contrast) + 1e-3 * contrast.mean() + 1e-12) * brightness**2

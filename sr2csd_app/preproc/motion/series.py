@@ -1,41 +1,60 @@
 """Head motion and eddy currents within one series.
 
-Each shell is registered in itself (shell_motion.py), and its mean is then registered to the mean of the shell
-below, down to the b0s. Eddy currents shift, stretch, shear and bend a volume along the phase-encoding axis.
+Each shell is registered in itself (`shell`), from coarse to fine. Its mean is then registered to the mean of
+the shell below (`rigid`), down to the b0s. Eddy currents shift, stretch, shear and bend a volume along the
+phase-encoding axis (`eddy`). Each of these alignments is kept only if it passes its check.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
-from scipy.special import fdtrc
 
 from ...core.gradients import Gradients, image_axes
 from ...core.grid import move
 from ...core.spline import Spline, smooth_spline
 from ...core.threads import thread_map
-from ..acquisition import Acquisition, Protocol
+from ..acquisition import Acquisition
 from ..checks import Check, passes
 from ..checks.alignment import SHELL_INFORMATION, Detail, check_pair, check_shell
 from ..head import Head
 from ..resample import Warp, mean_image
+from .eddy import likely_phase_axis, phase_strains, separate_from_movement, symmetric_strains
 from .rigid import register_rigid
 from .shell import ShellMotion
 
 
 class _Level(NamedTuple):
+    """One resolution of the registration."""
+
     scale: float  # In units of `Head.finest_scale`.
     points: int
     iterations: int
 
 
-_COARSE, _MIDDLE, _FINE = _Level(4.0, 2000, 8), _Level(2.0, 5000, 6), _Level(1.0, 20000, 6)
-_MIN_EDDY_VOLUMES, _MIN_BEND_VOLUMES = 6, 12
-_MAX_GROUP = 128  # The joint step's cost grows with the cube of the number of volumes.
-_BLANK = 0.3  # Of the signal of the shell's median volume.
-_STILL = 0.05  # Voxels, RMS.
+# Each level halves the scale. More points and iterations buy accuracy with time.
+_COARSE = _Level(scale=4.0, points=2000, iterations=8)
+_MIDDLE = _Level(scale=2.0, points=5000, iterations=6)
+_FINE = _Level(scale=1.0, points=20000, iterations=6)
+
+_MIN_EDDY_VOLUMES = 6
+"""A straight-line fit to the gradient has four parameters, and its F test needs volumes to spare."""
+_MIN_BEND_VOLUMES = 12
+"""Bends add five parameters to each volume. In a smaller shell they could mimic the anisotropy."""
+_MIN_ISOTROPIC_VOLUMES = 6
+"""The mean of fewer is too anisotropic for the next shell to be registered to it."""
+_MAX_GROUP = 128
+"""The joint step's cost grows with the cube of the number of volumes."""
+_MIN_SIGNAL = 0.3
+"""Of the shell's median volume. A darker one is blank, and would mislead the registration of the others."""
+_NEGLIGIBLE_VOXELS = 0.05
+"""An RMS displacement that is about the registration's own error."""
+_DISPLACEMENT_POINTS = 2000
+"""Displacements are smooth, so few points give their RMS."""
 _FD_RADIUS_MM = 50.0
+"""The sphere on which Power et al. (2012) turn rotations into distances."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +77,8 @@ class Motion:
     @classmethod
     def still(cls, count: int) -> "Motion":
         """No movement and no distortion."""
-        return cls(
-            np.tile(np.eye(4), (count, 1, 1)), np.tile(np.eye(4), (count, 1, 1)), np.zeros((count, 4, 4))
-        )
+        identities = np.tile(np.eye(4), (count, 1, 1))
+        return cls(poses=identities, eddies=identities.copy(), bends=np.zeros((count, 4, 4)))
 
     @property
     def matrices(self) -> np.ndarray:
@@ -80,7 +98,7 @@ class Motion:
 
     def eddy_displacement(self, head: Head) -> np.ndarray:
         """The root mean square distance (n,) in mm by which eddy currents moved the head."""
-        points = head.scatter(2000, 0)[0]
+        points = head.sample_points(_DISPLACEMENT_POINTS, 0)[0]
         shifts = [
             warp.locate(points) - move(pose, points)
             for warp, pose in zip(self.warps, self.poses, strict=True)
@@ -90,41 +108,52 @@ class Motion:
 
 def volume_groups(gradients: Gradients) -> list[np.ndarray]:
     """The volumes of the b0s, if any, and of each shell. A very large shell is dealt out into several."""
-    shells = [shell.volumes for shell in (gradients.b0_shell, *gradients.shells)]
-    counts = [-(-len(volumes) // _MAX_GROUP) for volumes in shells]
-    return [
-        volumes[start::count] for volumes, count in zip(shells, counts, strict=True) for start in range(count)
-    ]
+    groups = []
+    for shell in (gradients.b0_shell, *gradients.shells):
+        count = math.ceil(len(shell.volumes) / _MAX_GROUP)
+        groups += [shell.volumes[start::count] for start in range(count)]
+    return groups
 
 
 def estimate_motion(series: Acquisition, head: Head) -> Motion:
     """The motion in `series`. Without a stated phase encoding, the images tell the eddy currents' axis."""
-    protocol = series.protocol
-    groups = [_lit(series.dwi, volumes, head) for volumes in volume_groups(series.gradients)]
-    axis = protocol.phase_axis
+    groups = [_volumes_with_signal(series.dwi, volumes, head) for volumes in volume_groups(series.gradients)]
+    phase_axis = series.protocol.phase_axis
     motion = Motion.still(len(series.gradients))
     checks: list[Check | None] = []
     # The largest shell goes first: it tells the axis best.
     for volumes in sorted(groups, key=len)[::-1]:
-        own, check, axis = _register_shell(series, volumes, head, axis)
+        if len(volumes) < 2:
+            continue
+        within = _register_shell(series, volumes, head, phase_axis)
+        phase_axis = within.eddy_axis
+        check = _check_registration(series, volumes, head, within)
         checks.append(check)
         if passes(check):
-            motion.poses[volumes] = own.poses
-            motion.eddies[volumes] = own.eddies
-            motion.bends[volumes] = own.bends
-    direction = None if axis is None else image_axes(series.affine)[:, axis]
-    motion = replace(motion, eddy_axis=axis, direction=direction)
+            motion.poses[volumes] = within.poses
+            motion.eddies[volumes] = within.eddies
+            motion.bends[volumes] = within.bends
+    direction = None if phase_axis is None else image_axes(series.affine)[:, phase_axis]
+    motion = replace(motion, eddy_axis=phase_axis, direction=direction)
     checks += _link_shells(series, groups, motion, head)
-    # A blank volume takes the pose of the nearest in time.
-    known = np.sort(np.concatenate(groups))
-    nearest = known[np.abs(np.subtract.outer(np.arange(len(motion.poses)), known)).argmin(1)]
+    motion = _relative_to_first(replace(motion, checks=tuple(filter(None, checks))), groups)
+    return _without_movement(motion) if _is_negligible(motion, head) else motion
+
+
+def _relative_to_first(motion: Motion, groups: list[np.ndarray]) -> Motion:
+    """`motion` from the first volume of `groups`. A volume in none takes the pose of the nearest in time."""
+    volumes = np.arange(len(motion.poses))
+    registered = np.sort(np.concatenate(groups))
+    nearest = registered[np.abs(np.subtract.outer(volumes, registered)).argmin(1)]
     poses = motion.poses[nearest] @ np.linalg.inv(motion.poses[groups[0][0]])
-    blank = tuple(np.setdiff1d(np.arange(len(poses)), known).tolist())
-    motion = replace(motion, poses=poses, blank=blank, checks=tuple(filter(None, checks)))
-    if not _negligible(motion, head):
-        return motion
-    unchanged = tuple(replace(one, after=one.before) if one.helps else one for one in motion.checks)
-    return replace(Motion.still(len(poses)), eddy_axis=axis, blank=blank, checks=unchanged)
+    return replace(motion, poses=poses, blank=tuple(np.setdiff1d(volumes, registered).tolist()))
+
+
+def _without_movement(motion: Motion) -> Motion:
+    """`motion` with nothing applied, and with checks that claim no gain."""
+    checks = tuple(replace(check, after=check.before) if check.helps else check for check in motion.checks)
+    still = Motion.still(len(motion.poses))
+    return replace(still, eddy_axis=motion.eddy_axis, blank=motion.blank, checks=checks)
 
 
 def _link_shells(
@@ -133,9 +162,11 @@ def _link_shells(
     """Add to `motion.poses` how each shell's mean lies against that of the first group."""
     if len(groups) < 2:
         return []
-    grid, warps, checks = head.grid, motion.warps, []
+    grid = head.grid
+    warps = motion.warps
+    checks = []
     below = mean_image(series.dwi, grid, warps, groups[0])
-    anchor = np.eye(4)
+    pose_below = np.eye(4)
     for volumes in groups[1:]:
         mean = mean_image(series.dwi, grid, warps, volumes)
         pose = register_rigid(below, grid, mean, grid, head)
@@ -143,10 +174,11 @@ def _link_shells(
         subject = _shell_name(series, volumes)
         check = check_pair(SHELL_INFORMATION, details, details, (np.eye(4), pose), head.interior, subject)
         checks.append(check)
-        pose = pose @ anchor if passes(check) else anchor
+        pose = pose @ pose_below if passes(check) else pose_below
         motion.poses[volumes] = motion.poses[volumes] @ pose
-        if len(volumes) >= _MIN_EDDY_VOLUMES:  # The mean of fewer is too anisotropic to lead the next shell.
-            below, anchor = mean, pose
+        if len(volumes) >= _MIN_ISOTROPIC_VOLUMES:
+            below = mean
+            pose_below = pose
     return checks
 
 
@@ -154,112 +186,67 @@ def _shell_name(series: Acquisition, volumes: np.ndarray) -> str:
     return f"b = {series.gradients.bvals[volumes].mean():.0f}"
 
 
-def _negligible(motion: Motion, head: Head) -> bool:
+def _is_negligible(motion: Motion, head: Head) -> bool:
     """Whether the estimate is as small as its own error, so that applying it would only add that error."""
-    points = head.scatter(2000, 0)[0]
+    points = head.sample_points(_DISPLACEMENT_POINTS, 0)[0]
     squares = np.square([warp.locate(points) - points for warp in motion.warps]).sum(-1).mean(-1)
     voxels = np.sqrt(squares) / head.grid.spacing.min()
-    return bool(np.sqrt(np.mean(voxels**2)) < _STILL and voxels.max() < 2 * _STILL)
+    return bool(np.sqrt(np.mean(voxels**2)) < _NEGLIGIBLE_VOXELS and voxels.max() < 2 * _NEGLIGIBLE_VOXELS)
 
 
-def _lit(dwi: np.ndarray, volumes: np.ndarray, head: Head) -> np.ndarray:
+def _volumes_with_signal(dwi: np.ndarray, volumes: np.ndarray, head: Head) -> np.ndarray:
     """Those of `volumes` that have signal enough to be registered."""
+    thinned = dwi[::2, ::2, ::2]
     inside = head.mask[::2, ::2, ::2]
-    levels = np.array([np.abs(dwi[::2, ::2, ::2, volume][inside]).sum(dtype=float) for volume in volumes])
-    return volumes[levels >= _BLANK * np.median(levels)]
+    totals = np.array([np.abs(thinned[..., volume][inside]).sum(dtype=float) for volume in volumes])
+    return volumes[totals >= _MIN_SIGNAL * np.median(totals)]
 
 
-def _register_shell(
-    series: Acquisition, volumes: np.ndarray, head: Head, axis: int | None
-) -> tuple[Motion, Check | None, int | None]:
-    """The motion of `volumes` about their mean position, its check, and the eddy currents' axis."""
-    if len(volumes) < 2:
-        return Motion.still(len(volumes)), None, axis
-    weighted = not series.gradients.b0s[volumes[0]]
-    shell = ShellMotion.still(head, series.gradients.directions[volumes] * weighted)
+def _register_shell(series: Acquisition, volumes: np.ndarray, head: Head, phase_axis: int | None) -> Motion:
+    """The motion of `volumes` about their mean position. The model grows as the images get sharper."""
+    is_weighted = not series.gradients.b0s[volumes[0]]
+    shell = ShellMotion.still(head, series.gradients.weighted_directions[volumes])
     axes = image_axes(series.affine)
 
     def smooth(level: _Level) -> list[Spline]:
-        return thread_map(
-            lambda v: smooth_spline(series.dwi[..., v], head.grid, level.scale * head.finest_scale), volumes
-        )
+        scale = level.scale * head.finest_scale
+        return thread_map(lambda volume: smooth_spline(series.dwi[..., volume], head.grid, scale), volumes)
 
     def refine(splines: list[Spline], level: _Level) -> None:
-        shell.refine(
-            splines, level.scale * head.finest_scale, level.points, level.iterations, forget=level is _MIDDLE
-        )
+        scale = level.scale * head.finest_scale
+        shell.refine(splines, scale, level.points, level.iterations, reset_unidentifiable=level is _MIDDLE)
 
     refine(smooth(_COARSE), _COARSE)
     splines = smooth(_MIDDLE)
-    eddy_currents = weighted and len(volumes) >= _MIN_EDDY_VOLUMES
-    if eddy_currents:
-        if axis is None:
-            shell.set_strains(_symmetric_strains(axes))
-            refine(splines, _MIDDLE)
-            axis = _likely_axis(shell, series.protocol)
-        shell.set_strains(np.array([np.outer(axes[:, axis], other) for other in axes.T]))
+    if not is_weighted or len(volumes) < _MIN_EDDY_VOLUMES:
+        refine(splines, _MIDDLE)
+        refine(smooth(_FINE), _FINE)
+        return Motion(shell.poses(), shell.eddies(), shell.bends(), phase_axis)
+
+    if phase_axis is None:
+        shell.set_strains(symmetric_strains(axes))
+        refine(splines, _MIDDLE)
+        phase_axis = likely_phase_axis(shell, series.protocol)
+    direction = axes[:, phase_axis]
+    shell.set_strains(phase_strains(axes, phase_axis))
     refine(splines, _MIDDLE)
-    if eddy_currents and len(volumes) >= _MIN_BEND_VOLUMES:
-        shell.add_bends(axes[:, axis])
+    if len(volumes) >= _MIN_BEND_VOLUMES:
+        shell.add_bends(direction)
     splines = smooth(_FINE)
     refine(splines, _FINE)
-    if eddy_currents:
-        motion = _separate(shell, axes[:, axis])
-    else:
-        motion = Motion(shell.poses(), shell.eddies(), shell.bends())
-    del splines
+    poses, eddies = separate_from_movement(shell, direction)
+    return Motion(poses, eddies, shell.bends(), phase_axis, direction)
+
+
+def _check_registration(series: Acquisition, volumes: np.ndarray, head: Head, motion: Motion) -> Check | None:
+    """Whether the `motion` of one shell's `volumes` makes them more alike."""
     details = thread_map(lambda v: Detail.of(series.dwi[..., v], head.grid, head, _FINE.scale), volumes)
-    check = check_shell(details, shell.directions, motion.warps, head, _shell_name(series, volumes))
-    return motion, check, axis
-
-
-_PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
-
-
-def _symmetric_strains(axes: np.ndarray) -> np.ndarray:
-    shears = np.array([np.outer(axes[:, i], axes[:, j]) for i, j in _PAIRS])
-    return (shears + shears.mT) / 2
-
-
-def _likely_axis(shell: ShellMotion, protocol: Protocol) -> int:
-    """The axis that takes part in the strains. Unless that is clear, the in-plane one from back to front."""
-    energy = shell.eddy_weights.var(0)
-    unexplained = np.array(
-        [sum(e for e, pair in zip(energy, _PAIRS, strict=True) if axis not in pair) for axis in range(3)]
-    )
-    forward = np.abs(image_axes(protocol.affine)[1])
-    forward[protocol.slice_axis] = -1
-    usual = int(forward.argmax())
-    return int(unexplained.argmin()) if unexplained.min() < 0.4 * unexplained[usual] else usual
-
-
-def _separate(shell: ShellMotion, direction: np.ndarray) -> Motion:
-    """Tell movement from eddy currents where the images cannot: the latter vanish with the gradient.
-
-    So the shell's mean distortion is what its mean gradient implies, and a shift along the phase-encoding
-    axis that follows the gradient is no movement.
-    """
-    for weights in shell.eddy_weights.T:
-        weights += _linear_part(weights, shell.directions).mean()
-    poses, eddies = shell.poses(), shell.eddies()
-    shifts = np.outer(_linear_part(shell.parameters[:, :3] @ direction, shell.directions), direction)
-    poses[:, :3, 3] -= shifts
-    eddies[:, :3, 3] += (eddies[:, :3, :3] @ shifts[..., None])[..., 0]
-    return Motion(poses, eddies, shell.bends(), direction=direction)
-
-
-def _linear_part(values: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """The part of `values` that is proportional to the gradient; zero if chance could explain it."""
-    centred, values = directions - directions.mean(0), values - values.mean()
-    slope = np.linalg.lstsq(centred, values, rcond=1e-2)[0]
-    explained, left = np.sum((centred @ slope) ** 2), np.sum((values - centred @ slope) ** 2)
-    freedom = len(values) - 4
-    chance = fdtrc(3, freedom, explained / 3 / (left / freedom + 1e-30))
-    return directions @ slope * (chance < 0.001)
+    directions = series.gradients.weighted_directions[volumes]
+    return check_shell(details, directions, motion.warps, head, _shell_name(series, volumes))
 
 
 def rotate_directions(gradients: Gradients, poses: np.ndarray) -> Gradients:
-    """The table as the head saw it, in the axes that `poses` (n, 4, 4) start from."""
+    """The table as the head saw it (Leemans and Jones, 2009), in the axes that `poses` start from."""
     return Gradients(gradients.bvals, np.einsum("vji,vj->vi", poses[:, :3, :3], gradients.directions))
 
 

@@ -5,9 +5,13 @@ degree 2, of degree 4 and of all higher degrees, each with a variance of the vox
 likelihood for one volume is that volume's difference from its prediction by all the others. All volumes
 take their Gauss-Newton steps together, since registering them in turn hardly ever removes the misalignment
 that varies smoothly with direction: the prediction shares it.
+
+The prediction by a Gaussian process follows Andersson and Sotiropoulos (2016, NeuroImage 125:1063), and
+the joint step is ours. Shapes are given in n volumes, p parameters of each, and V points.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -17,19 +21,47 @@ from ...core.gradients import unit
 from ...core.harmonics import sh_basis
 from ...core.spline import Spline
 from ...core.threads import thread_map
-from ..head import Head, rigid_slopes
+from ..head import Head, rigid_jacobian
 from ..resample import Warp
 
+# The columns of `ShellMotion.parameters`.
 _SHIFT = slice(0, 3)
-_TURN = slice(3, 6)
+_ROTATION = slice(3, 6)
+_RIGID = slice(0, 6)
 _EDDY = slice(6, -4)
 _GAIN = slice(-4, None)
 _GEOMETRY = slice(0, -4)
-_TRUST = {2: 0.2, 4: 0.5}
+_WITHOUT_EDDY = 10
+
+_DEGREE_WEIGHTS = {2: 0.2, 4: 0.5}
 """Anisotropy is alike over many voxels, so these degrees hold less evidence than their variance says."""
-_CURVATURE_POINTS = 3000
+_MIN_SINGULAR_VALUE = 0.05
+"""A harmonic that the shell's directions sample more weakly than this is left to the higher degrees."""
+_PRIOR_FREEDOM = 4
+"""Degrees of freedom that the median point lends to each point's variance, which few volumes leave noisy."""
+_MIN_VARIANCE = 1e-5
+"""Of the mean squared signal, so that points without noise do not get all the weight."""
+_HESSIAN_POINTS = 3000
+"""The Hessian is the costly part of a step. It only steers, so a sample of the points serves."""
+_MIN_POINTS = 50
+"""Fewer points in view are hardly more than a volume has parameters."""
+_CORRELATION_LENGTH = 2.7
+"""In units of the smoothing scale: points that lie closer share their noise."""
 _MIN_AGREEMENT = 0.12
-_MAX_GAIN = 0.7
+"""See `_unidentifiable`. Less lets noise move a plain object; more freezes parameters at low SNR."""
+_MAX_LOG_GAIN = 0.7
+"""A factor of two. More is no shading or drift, but lost signal."""
+_CONVERGED = 0.01
+"""A step under this share of the smoothing scale ends the iterations."""
+_UNREGULARISED_ITERATIONS = 2
+"""The prior's width comes from the movements found so far, so the first steps do without it."""
+
+# In units of a parameter's mean curvature.
+_WEAK_PRIOR = 1e-4  # Stands in where there is no prior.
+_DAMPING = 1e-3  # Levenberg's, which keeps the Hessian positive definite.
+_HOLD_MEAN = 1e3  # The images cannot tell the shell's mean position, so it is held.
+_FREEZE = 1e6  # Holds a parameter that is unidentifiable.
+
 _HARMONICS = np.array(
     [
         [[0, 1, 0], [1, 0, 0], [0, 0, 0]],
@@ -40,6 +72,24 @@ _HARMONICS = np.array(
     ]
 )
 """The quadratic forms that a magnetic field in free space can take."""
+
+
+class _Band(NamedTuple):
+    """The signal of one harmonic degree: an orthonormal `basis` (n, m) over the volumes, and its weight."""
+
+    basis: np.ndarray
+    weight: float
+
+
+class _Samples(NamedTuple):
+    """The corrected volumes at some points."""
+
+    signal: np.ndarray
+    """(n, V)."""
+    jacobian: np.ndarray
+    """(n, p, V): the derivative of each volume's signal by its own parameters."""
+    in_view: np.ndarray
+    """(V,): 1 where all volumes hold the point, falling to 0 towards the edge of any."""
 
 
 @dataclass(eq=False)
@@ -61,7 +111,7 @@ class ShellMotion:
     @classmethod
     def still(cls, head: Head, directions: np.ndarray) -> "ShellMotion":
         """No movement, and no model of eddy currents."""
-        return cls(head, directions, np.zeros((len(directions), 10)), np.zeros((0, 3, 3)))
+        return cls(head, directions, np.zeros((len(directions), _WITHOUT_EDDY)), np.zeros((0, 3, 3)))
 
     @property
     def eddy_weights(self) -> np.ndarray:
@@ -71,8 +121,9 @@ class ShellMotion:
     def set_strains(self, strains: np.ndarray) -> None:
         """Model eddy currents by these strains, starting from zero."""
         weights = np.zeros((len(self.parameters), len(strains)))
-        self.strains, self.bend_direction = strains, None
-        self.parameters = np.hstack([self.parameters[:, :6], weights, self.parameters[:, _GAIN]])
+        self.strains = strains
+        self.bend_direction = None
+        self.parameters = np.hstack([self.parameters[:, _RIGID], weights, self.parameters[:, _GAIN]])
 
     def add_bends(self, direction: np.ndarray) -> None:
         """Model the quadratic part of the eddy-current field too."""
@@ -81,7 +132,7 @@ class ShellMotion:
 
     def poses(self) -> np.ndarray:
         """The rigid movement (n, 4, 4) of the head in each volume."""
-        return np.array([self.head.pose(p[_SHIFT], p[_TURN] / self.head.radius) for p in self.parameters])
+        return np.array([self.head.pose(p[_SHIFT], p[_ROTATION] / self.head.radius) for p in self.parameters])
 
     def eddies(self) -> np.ndarray:
         """The linear distortion (n, 4, 4) of each volume."""
@@ -94,128 +145,172 @@ class ShellMotion:
         to_offsets = np.column_stack([np.eye(3), -self.head.centre]) / self.head.radius
         return to_offsets.T @ np.tensordot(weights, _HARMONICS[: weights.shape[1]], 1) @ to_offsets
 
-    def refine(self, splines: list[Spline], scale: float, count: int, iterations: int, forget: bool) -> None:
-        """Improve the parameters on `count` points of `splines`, which hold detail down to `scale` mm.
+    def refine(
+        self, splines: list[Spline], scale: float, count: int, iterations: int, *, reset_unidentifiable: bool
+    ) -> None:
+        """Take Gauss-Newton steps on `count` points of `splines`, which hold detail down to `scale` mm.
 
-        Those that the images cannot tell, such as the turn of a plain ball, stay, or are zeroed if `forget`.
+        Parameters that the images cannot tell, such as the rotation of a plain ball, stay as they are, or
+        go back to zero with `reset_unidentifiable`.
         """
         if len(splines) < 2:
             return
-        points, share = self.head.scatter(count, scale)
-        # The curvature is taken from the first points. Each lot stays in order, which the CPU's cache likes.
-        lots = np.random.default_rng(0).permutation(len(points)) >= _CURVATURE_POINTS
-        points = np.asfortranarray(points[np.argsort(lots, kind="stable")])
-        independent = min(1.0, share / (2.7 * scale) ** 3)
+        points, volume_per_point = self.head.sample_points(count, scale)
+        points = _hessian_points_first(points)
+        independent_share = min(1.0, volume_per_point / (_CORRELATION_LENGTH * scale) ** 3)
         for iteration in range(iterations):
-            values, slopes, seen = self._look(splines, points, scale)
-            if np.count_nonzero(seen) < 50 or not values.any():
+            samples = self._sample(splines, points, scale)
+            if np.count_nonzero(samples.in_view) < _MIN_POINTS or not samples.signal.any():
                 return
-            if not iteration:
-                agreement = _agreement(slopes[..., :_CURVATURE_POINTS], seen[:_CURVATURE_POINTS])
-                blind = agreement**2 < _MIN_AGREEMENT**2 + 0.5 / (
-                    seen.sum() * independent
-                )  # The last is chance.
-            gradient, curvature = _normal_equations(values, slopes, seen * independent, self._bands())
-            step = self._step(gradient, curvature, blind, shrink=iteration > 1)
-            step *= min(1, scale / np.linalg.norm(step[:, _GEOMETRY], axis=1).max(initial=1e-9))
-            step[:, blind] = -self.parameters[:, blind] * forget
+            if iteration == 0:
+                frozen = _unidentifiable(samples, independent_share)
+            gradient, hessian = _normal_equations(samples, independent_share, self._bands())
+            self._add_priors(gradient, hessian, frozen, regularise=iteration >= _UNREGULARISED_ITERATIONS)
+            step = _newton_step(gradient, hessian)
+            # The linearisation holds only over the smoothing scale.
+            step *= min(1, scale / _largest_movement(step))
+            step[:, frozen] = -self.parameters[:, frozen] if reset_unidentifiable else 0
             self.parameters += step
-            self.parameters[:, _GAIN] = np.clip(self.parameters[:, _GAIN], -_MAX_GAIN, _MAX_GAIN)
-            if np.linalg.norm(step[:, _GEOMETRY], axis=1).max() < 0.01 * scale:
+            self.parameters[:, _GAIN] = np.clip(self.parameters[:, _GAIN], -_MAX_LOG_GAIN, _MAX_LOG_GAIN)
+            if _largest_movement(step) < _CONVERGED * scale:
                 return
 
-    def _look(self, splines: list[Spline], points: np.ndarray, scale: float) -> tuple[np.ndarray, ...]:
-        """Values (n, V), their slopes (n, p, V), and how well all volumes see each point."""
-        matrices, bends, grid = self.eddies() @ self.poses(), self.bends(), splines[0].grid
-        values = np.empty((len(splines), len(points)), np.float32)
-        slopes = np.empty((*self.parameters.shape, len(points)), np.float32)
-        strains, harmonics = (forms.reshape(-1, 9).astype(np.float32) for forms in (self.strains, _HARMONICS))
-        ramps = np.vstack([np.ones(len(points)), (points - self.head.centre).T / self.head.radius])
-        ramps = ramps.astype(np.float32)
+    def _sample(self, splines: list[Spline], points: np.ndarray, scale: float) -> _Samples:
+        """The volumes at `points` (V, 3) of the mean position, under the present parameters."""
+        head = self.head
+        grid = splines[0].grid
+        matrices = self.eddies() @ self.poses()
+        bends = self.bends()
+        signal = np.empty((len(splines), len(points)), np.float32)
+        jacobian = np.empty((*self.parameters.shape, len(points)), np.float32)
+        gain_basis = np.vstack([np.ones(len(points)), (points - head.centre).T / head.radius])
+        gain_basis = gain_basis.astype(np.float32)
 
-        def look(volume: int) -> np.ndarray:
+        def sample_volume(volume: int) -> np.ndarray:
             moved = Warp(matrices[volume], bends[volume], self.bend_direction).locate(points)
-            value, gradient = splines[volume].sample(moved)
-            gain = np.exp(self.parameters[volume, _GAIN].astype(np.float32) @ ramps)
-            values[volume] = gain * value
-            gradient = (gain * gradient.T).T
-            offsets = ((moved - self.head.centre) / self.head.radius).astype(np.float32)
-            slopes[volume, :6] = rigid_slopes(offsets, gradient).T
-            eddy = slopes[volume, _EDDY]
-            eddy[: len(strains)] = strains @ (gradient.T[:, None] * offsets.T).reshape(9, -1)
-            if self.bend_direction is not None:
-                along = gradient @ self.bend_direction.astype(np.float32)
-                eddy[len(strains) :] = along * (harmonics @ (offsets.T[:, None] * offsets.T).reshape(9, -1))
+            values, image_gradient = splines[volume].sample(moved)
+            gain = np.exp(self.parameters[volume, _GAIN].astype(np.float32) @ gain_basis)
+            signal[volume] = gain * values
+            image_gradient = (gain * image_gradient.T).T
+            offsets = ((moved - head.centre) / head.radius).astype(np.float32)
+            jacobian[volume, _RIGID] = rigid_jacobian(offsets, image_gradient).T
+            self._eddy_jacobian(offsets, image_gradient, out=jacobian[volume, _EDDY])
             return grid.depth(moved)
 
-        depth = np.min(thread_map(look, range(len(splines))), axis=0)
-        slopes[:, _GAIN] = values.mean(0) * ramps
-        margin = min(scale, ((np.array(grid.shape) - 1) * grid.spacing).min() / 8)
-        return values, slopes, np.clip(depth / margin - 0.25, 0, 1)
+        depth = np.min(thread_map(sample_volume, range(len(splines))), axis=0)
+        jacobian[:, _GAIN] = signal.mean(0) * gain_basis
+        # Smoothing reaches past the image's edge, so points fade out before it. A thin slab keeps its middle.
+        margin = min(scale, grid.extent.min() / 8)
+        return _Samples(signal, jacobian, in_view=np.clip(depth / margin - 0.25, 0, 1))
 
-    def _bands(self) -> list[tuple[np.ndarray, float]]:
-        """Orthonormal patterns (n, m) over the volumes and their trust, from the highest degrees down."""
+    def _eddy_jacobian(self, offsets: np.ndarray, image_gradient: np.ndarray, out: np.ndarray) -> None:
+        """Write the signal's derivatives (k, V) by the weights of the strains, then of the bends."""
+        strains = self.strains.reshape(-1, 9).astype(np.float32)
+        out[: len(strains)] = strains @ (image_gradient.T[:, None] * offsets.T).reshape(9, -1)
+        if self.bend_direction is not None:
+            harmonics = _HARMONICS.reshape(-1, 9).astype(np.float32)
+            fields = harmonics @ (offsets.T[:, None] * offsets.T).reshape(9, -1)
+            out[len(strains) :] = (image_gradient @ self.bend_direction.astype(np.float32)) * fields
+
+    def _bands(self) -> list[_Band]:
+        """All that varies over the volumes, split by harmonic degree, from the highest down."""
         count = len(self.directions)
-        known, bands = np.full((count, 1), count**-0.5), []
-        turned = Rotation.from_rotvec(-self.parameters[:, _TURN] / self.head.radius).apply(self.directions)
-        candidates = [(sh_basis(turned, degree), trust) for degree, trust in _TRUST.items() if turned.any()]
-        for patterns, trust in [*candidates, (np.eye(count), 1.0)]:
-            left, sizes, _ = np.linalg.svd(patterns - known @ (known.T @ patterns), full_matrices=False)
-            if (new := left[:, sizes > 0.05]).size:
-                known = np.hstack([known, new])
-                bands.append((new, trust))
+        rotations = Rotation.from_rotvec(-self.parameters[:, _ROTATION] / self.head.radius)
+        directions = rotations.apply(self.directions)
+        candidates = []
+        if directions.any():
+            candidates = [
+                (sh_basis(directions, degree), weight) for degree, weight in _DEGREE_WEIGHTS.items()
+            ]
+        candidates.append((np.eye(count), 1.0))
+        spanned = np.full((count, 1), count**-0.5)  # The mean, which is free.
+        bands = []
+        for functions, weight in candidates:
+            remainder = functions - spanned @ (spanned.T @ functions)
+            vectors, singular_values, _ = np.linalg.svd(remainder, full_matrices=False)
+            basis = vectors[:, singular_values > _MIN_SINGULAR_VALUE]
+            if basis.size:
+                spanned = np.hstack([spanned, basis])
+                bands.append(_Band(basis, weight))
         return bands[::-1]
 
-    def _step(
-        self, gradient: np.ndarray, curvature: np.ndarray, blind: np.ndarray, shrink: bool
-    ) -> np.ndarray:
-        """The step under a prior as wide as the movements found so far, which keeps the mean position."""
+    def _add_priors(
+        self, gradient: np.ndarray, hessian: np.ndarray, frozen: np.ndarray, regularise: bool
+    ) -> None:
+        """Add to the normal equations a Gaussian prior as wide as the movements found so far, and damping."""
         count, size = self.parameters.shape
-        blocks = curvature.reshape(count, size, count, size)
-        centring, design = np.eye(count) - 1 / count, np.column_stack([np.ones(count), self.directions])
-        # Eddy currents are nearly linear in the gradient: only what departs from that is held back.
-        nonlinear = np.eye(count) - design @ np.linalg.pinv(design) * 0.999
+        blocks = hessian.reshape(count, size, count, size)
+        about_mean = np.eye(count) - 1 / count
+        # Eddy currents are nearly linear in the gradient: the linear part is held back a thousandth as much.
+        design = np.column_stack([np.ones(count), self.directions])
+        about_linear_fit = np.eye(count) - design @ np.linalg.pinv(design) * 0.999
+        overall_gain = range(size)[_GAIN.start]
         for index in range(size):
-            block, current = blocks[:, index, :, index], self.parameters[:, index]
-            stiffness = np.trace(block) / count + 1e-12
-            prior = nonlinear if index in range(size)[_EDDY] else centring
-            variance = current @ prior @ current / np.trace(prior) + 1 / stiffness
-            prior = (
-                prior / variance if shrink and index != size + _GAIN.start else centring * 1e-4 * stiffness
-            )
-            gradient[:, index] += prior @ current
-            block += (
-                prior + 1e3 * stiffness / count + (1e6 if blind[index] else 1e-3) * stiffness * np.eye(count)
-            )
-        step = -cho_solve(cho_factor(curvature, overwrite_a=True), gradient.ravel()).reshape(count, size)
-        return step - step.mean(0)
+            block = blocks[:, index, :, index]
+            current = self.parameters[:, index]
+            curvature = np.trace(block) / count + 1e-12
+            if regularise and index != overall_gain:
+                departure = about_linear_fit if index in range(size)[_EDDY] else about_mean
+                variance = current @ departure @ current / np.trace(departure) + 1 / curvature
+                precision = departure / variance
+            else:
+                precision = about_mean * _WEAK_PRIOR * curvature
+            damping = _FREEZE if frozen[index] else _DAMPING
+            gradient[:, index] += precision @ current
+            block += precision + _HOLD_MEAN * curvature / count + damping * curvature * np.eye(count)
 
 
-def _agreement(slopes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each parameter, the RMS correlation of its slopes between volumes: near 0 for mere noise."""
-    rows = unit(slopes.swapaxes(0, 1) * np.sqrt(weights))
-    count = len(slopes)
-    return np.sqrt(np.maximum(np.square(rows @ rows.mT).sum((1, 2)) - count, 0) / (count * (count - 1)))
+def _hessian_points_first(points: np.ndarray) -> np.ndarray:
+    """`points` with a random `_HESSIAN_POINTS` in front. Each lot stays in order, for the CPU's cache."""
+    is_rest = np.random.default_rng(0).permutation(len(points)) >= _HESSIAN_POINTS
+    return np.asfortranarray(points[np.argsort(is_rest, kind="stable")])
+
+
+def _newton_step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """The step (n, p), which leaves the mean position where it is. `hessian` is overwritten."""
+    step = -cho_solve(cho_factor(hessian, overwrite_a=True), gradient.ravel()).reshape(gradient.shape)
+    return step - step.mean(0)
+
+
+def _largest_movement(step: np.ndarray) -> float:
+    """In mm, of any volume; never quite zero."""
+    return float(np.linalg.norm(step[:, _GEOMETRY], axis=1).max(initial=1e-9))
+
+
+def _unidentifiable(samples: _Samples, independent_share: float) -> np.ndarray:
+    """Marks the parameters (p,) whose derivative images are mere noise: they differ between the volumes."""
+    count = len(samples.jacobian)
+    jacobian = samples.jacobian[..., :_HESSIAN_POINTS].swapaxes(0, 1)
+    rows = unit(jacobian * np.sqrt(samples.in_view[:_HESSIAN_POINTS]))
+    off_diagonal = np.maximum(np.square(rows @ rows.mT).sum((1, 2)) - count, 0)
+    mean_squared_correlation = off_diagonal / (count * (count - 1))
+    by_chance = 0.5 / (samples.in_view.sum() * independent_share)
+    return mean_squared_correlation < _MIN_AGREEMENT**2 + by_chance
 
 
 def _normal_equations(
-    values: np.ndarray, slopes: np.ndarray, weights: np.ndarray, bands: list[tuple[np.ndarray, float]]
+    samples: _Samples, independent_share: float, bands: list[_Band]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slope (n, p) and the curvature (np, np) of the negative log likelihood."""
-    count, size, points = slopes.shape
-    level = np.sqrt(np.mean(np.square(values, dtype=float)))
-    some = slopes[..., :_CURVATURE_POINTS].reshape(count * size, -1) / np.float32(level)
-    residuals, curvature = np.zeros((count, points), np.float32), np.zeros((count, size, count, size))
-    variance = np.full(points, 1e-5)
-    for patterns, trust in bands:
-        parts = (patterns.T / level).astype(np.float32) @ values
-        energy = (parts**2).sum(0)
-        typical = np.median(energy[weights > 0]) / len(parts)
-        variance = np.maximum(variance, (energy + 4 * typical) / (len(parts) + 4))
-        precision = trust * weights / variance
-        residuals += patterns.astype(np.float32) @ (parts * precision.astype(np.float32))
-        weighted = some * np.sqrt(precision[: some.shape[1]] * points / some.shape[1]).astype(np.float32)
-        curvature += (weighted @ weighted.T).reshape(curvature.shape) * (patterns @ patterns.T)[
-            :, None, :, None
-        ]
-    return (slopes @ residuals[..., None])[..., 0] / level, curvature.reshape(count * size, -1)
+    """The gradient (n, p) and the Gauss-Newton Hessian (np, np) of the negative log likelihood."""
+    count, size, points = samples.jacobian.shape
+    weights = samples.in_view * independent_share
+    rms_signal = np.sqrt(np.mean(np.square(samples.signal, dtype=float)))
+    subset = samples.jacobian[..., :_HESSIAN_POINTS].reshape(count * size, -1) / np.float32(rms_signal)
+    subset_size = subset.shape[1]
+    residuals = np.zeros((count, points), np.float32)
+    hessian = np.zeros((count, size, count, size))
+    variance = np.full(points, _MIN_VARIANCE)
+    for basis, band_weight in bands:
+        coefficients = (basis.T / rms_signal).astype(np.float32) @ samples.signal
+        energy = (coefficients**2).sum(0)
+        median_variance = np.median(energy[weights > 0]) / len(coefficients)
+        own_variance = (energy + _PRIOR_FREEDOM * median_variance) / (len(coefficients) + _PRIOR_FREEDOM)
+        # Every degree holds the same noise, so a lower one varies at least as much as those above it.
+        variance = np.maximum(variance, own_variance)
+        precision = band_weight * weights / variance
+        residuals += basis.astype(np.float32) @ (coefficients * precision.astype(np.float32))
+        weighted = subset * np.sqrt(precision[:subset_size] * points / subset_size).astype(np.float32)
+        projector = basis @ basis.T
+        hessian += (weighted @ weighted.T).reshape(hessian.shape) * projector[:, None, :, None]
+    gradient = (samples.jacobian @ residuals[..., None])[..., 0] / rms_signal
+    return gradient, hessian.reshape(count * size, -1)

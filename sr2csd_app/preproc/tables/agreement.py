@@ -12,8 +12,8 @@ from ..acquisition import Acquisition
 from ..anisotropy import holds_tensor, relative_anisotropy
 from .axis_changes import CHANGES, as_rows, in_scanner_axes
 
-_MIN_VOXELS = 200
-_MAX_VOXELS = 50_000
+_MIN_VOXELS = 200  # Fewer correlate by chance.
+_MAX_VOXELS = 50_000  # More only take longer.
 # The tensors of real runs with opposite distortions correlate at 0.4 or more, which is about twice or more
 # what the next best flip or swap gives.
 _MIN_CORRELATION = 0.2
@@ -36,16 +36,17 @@ def match_tables(first: Acquisition, mask: np.ndarray, second: Acquisition) -> M
     for series in (first, second):
         if not any(holds_tensor(series.gradients, shell) for shell in series.gradients.shells):
             return None
-    here = np.argwhere(mask)
-    here = here[:: len(here) // _MAX_VOXELS + 1]
+    in_first = np.argwhere(mask)
+    in_first = in_first[:: len(in_first) // _MAX_VOXELS + 1]
     to_second = np.linalg.solve(second.affine, first.affine)
-    there = np.rint(here @ to_second[:3, :3].T + to_second[:3, 3]).astype(int)
-    shared = ((there >= 0) & (there < second.dwi.shape[:3])).all(1)
+    in_second = np.rint(in_first @ to_second[:3, :3].T + to_second[:3, 3]).astype(int)
+    shared = ((in_second >= 0) & (in_second < second.dwi.shape[:3])).all(1)
     if shared.sum() < _MIN_VOXELS:
         return None
-    own = relative_anisotropy(first.dwi, first.gradients, tuple(here[shared].T)).astype(float)
-    other = relative_anisotropy(second.dwi, second.gradients, tuple(there[shared].T)).astype(float)
+    own = relative_anisotropy(first.dwi, first.gradients, tuple(in_first[shared].T)).astype(float)
+    other = relative_anisotropy(second.dwi, second.gradients, tuple(in_second[shared].T)).astype(float)
     scale = max(float(np.linalg.norm(own) * np.linalg.norm(other)), 1e-30)
+    # The correlation of A with M B Mᵀ follows, for every M, from one sum of products over the voxels.
     products = np.tensordot(own, other, (0, 0)) / scale
     matrices = np.array([in_scanner_axes(as_rows(change), second.affine) for change in CHANGES])
     correlations = np.einsum("ijkl,cik,cjl->c", products, matrices, matrices)

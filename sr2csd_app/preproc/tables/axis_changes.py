@@ -19,15 +19,23 @@ _SAME_CHANGE = 3 * np.cos(np.radians(10))
 
 def as_rows(change: np.ndarray) -> str:
     """The new rows in terms of the old, such as "x, -y, z"."""
-    return ", ".join("-" * bool(row.sum() < 0) + "xyz"[np.abs(row).argmax()] for row in change)
+    names = []
+    for row in change:
+        axis = "xyz"[np.abs(row).argmax()]
+        names.append(f"-{axis}" if row.sum() < 0 else axis)
+    return ", ".join(names)
 
 
 def in_words(rows: str) -> str:
     """What to do to a `.bvec` file to give it these `rows`, such as "flip y"."""
     names = rows.split(", ")
     moved = [axis for axis, name in zip("xyz", names, strict=True) if name[-1] != axis]
-    actions = {0: [], 2: [f"swap {' and '.join(moved)}"], 3: ["reorder the axes"]}[len(moved)]
-    return " and ".join([f"flip {name[-1]}" for name in names if name[0] == "-"] + actions)
+    actions = [f"flip {name[-1]}" for name in names if name[0] == "-"]
+    if len(moved) == 2:
+        actions.append(f"swap {moved[0]} and {moved[1]}")
+    elif len(moved) == 3:
+        actions.append("reorder the axes")
+    return " and ".join(actions)
 
 
 def in_scanner_axes(rows: str, affine: np.ndarray) -> np.ndarray:

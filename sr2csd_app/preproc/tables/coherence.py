@@ -4,28 +4,37 @@ Fibres continue along themselves, so streamlines are longest under the right tab
 the 24 ways to swap and flip the table's axes is tried on one field of principal directions.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from ...core.gradients import Gradients, image_axes, scanner_to_bvecs
 from ...core.jit import kernel
 from ..anisotropy import holds_tensor, relative_anisotropy
-from ..mask import THIN, neighbours, voxel_sizes
+from ..mask import THIN, neighbours
 from .axis_changes import CHANGES, as_rows, in_words
 
 _SEEDS = 6000
+"""Several for each block of a brain. More would add time, and no independent evidence."""
 _MAX_STEPS = 40
-_MIN_COSINE = 0.8  # A streamline ends where it would turn by more than 37°.
+"""Of one voxel, each first_sign, so that a few long bundles do not decide alone."""
+_MIN_COSINE = 0.8
+"""A streamline ends where it would turn by more than 37°, which a bundle hardly does in one voxel."""
 _MIN_VOXELS = 400
-_MIN_LENGTH = 3.0  # In voxels.
-_BLOCK = 5  # Blocks of this many voxels a side count as independent evidence.
+"""A smaller mask holds no bundle of any length."""
+_MIN_LENGTH = 3.0
+"""In voxels. Neighbours share their direction over shorter lengths under any table."""
+_BLOCK = 5
+"""Blocks of this many voxels a side count as independent evidence."""
 _MIN_BLOCKS = 12
-# One table beats another by this standard score and ratio of lengths. In whole heads, the right table beats
-# every other by at least 1.5.
+"""Fewer give no usable standard error."""
 _MIN_Z = 4.0
 _MIN_RATIO = 1.2
+"""One table beats another by this standard score and ratio of lengths. In whole heads, the right table beats
+every other by at least 1.5."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +80,7 @@ class GradientCheck:
             advice = "Another flip or swap does nearly as well, so --fix-gradients applies neither."
         return (
             f"The gradient table looks wrong: {self.evidence}. The table was used as given, so the FODs "
-            f"probably point the wrong way. {advice}"
+            f"probably point the wrong first_sign. {advice}"
         )
 
 
@@ -89,7 +98,7 @@ def check_gradients(
     seeds = np.argwhere(field.any(-1))
     if len(seeds) < _MIN_VOXELS // 4:
         return GradientCheck()
-    seeds = seeds[:: -(-len(seeds) // _SEEDS)]
+    seeds = seeds[:: math.ceil(len(seeds) / _SEEDS)]
     # One step, in voxels, along each axis of the table. Streamlines do not move along a thin axis.
     sizes = voxel_sizes(affine)
     signs = np.diag(scanner_to_bvecs(image_axes(affine).T, affine)).round()
@@ -107,38 +116,49 @@ def check_gradients(
 def _fibre_directions(dwi: np.ndarray, table: Gradients, mask: np.ndarray) -> np.ndarray:
     """Unit vectors (x, y, z, 3) of fastest diffusion in the more anisotropic half of `mask`; else zero."""
     voxels = np.nonzero(mask)
-    total = relative_anisotropy(dwi, table, voxels)
-    strength = np.linalg.norm(total, axis=(1, 2))
-    strong = strength > np.median(strength)
+    tensors = relative_anisotropy(dwi, table, voxels)
+    anisotropy = np.linalg.norm(tensors, axis=(1, 2))
+    strong = anisotropy > np.median(anisotropy)
     field = np.zeros((*mask.shape, 3), np.float32)
-    field[tuple(index[strong] for index in voxels)] = np.linalg.eigh(total[strong])[1][:, :, -1]
+    field[tuple(index[strong] for index in voxels)] = np.linalg.eigh(tensors[strong])[1][:, :, -1]
     return field
 
 
 @kernel
 def _track(field: np.ndarray, seeds: np.ndarray, to_step: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The length in mm of the streamline through each seed, where a direction d moves it by `to_step` d."""
-    lengths, place = np.zeros(len(seeds)), np.empty(3)
+    lengths = np.zeros(len(seeds))
+    position = np.empty(3)
     for seed in range(len(seeds)):
-        for way in (-1.0, 1.0):
-            i, j, k, sign = seeds[seed, 0], seeds[seed, 1], seeds[seed, 2], way
-            place[0], place[1], place[2] = i, j, k
+        for first_sign in (-1.0, 1.0):
+            i = seeds[seed, 0]
+            j = seeds[seed, 1]
+            k = seeds[seed, 2]
+            sign = first_sign
+            position[0] = i
+            position[1] = j
+            position[2] = k
             for _ in range(_MAX_STEPS):
-                x, y, z = sign * field[i, j, k, 0], sign * field[i, j, k, 1], sign * field[i, j, k, 2]
-                square, inside = 0.0, True
+                x = sign * field[i, j, k, 0]
+                y = sign * field[i, j, k, 1]
+                z = sign * field[i, j, k, 2]
+                squared_length = 0.0
+                inside = True
                 for axis in range(3):
                     move = to_step[axis, 0] * x + to_step[axis, 1] * y + to_step[axis, 2] * z
-                    place[axis] += move
-                    square += (move * sizes[axis]) ** 2
-                    inside &= -0.49 < place[axis] < field.shape[axis] - 0.51
+                    position[axis] += move
+                    squared_length += (move * sizes[axis]) ** 2
+                    inside &= -0.49 < position[axis] < field.shape[axis] - 0.51  # It rounds to a voxel.
                 if not inside:
                     break
-                i, j, k = round(place[0]), round(place[1]), round(place[2])
+                i = round(position[0])
+                j = round(position[1])
+                k = round(position[2])
                 cosine = field[i, j, k, 0] * x + field[i, j, k, 1] * y + field[i, j, k, 2] * z
                 if abs(cosine) < _MIN_COSINE:
                     break
                 sign = np.sign(cosine)
-                lengths[seed] += np.sqrt(square)
+                lengths[seed] += np.sqrt(squared_length)
     return lengths
 
 

@@ -2,7 +2,7 @@
 
 A tensor explains much of how white matter's signal varies within a shell, but only if each volume has its own
 direction. The F ratio of that fit is compared with those of the list shifted, reversed and shuffled. Flips
-and swaps of the axes explain as much as the right table, and are left to `gradient_check`.
+and swaps of the axes explain as much as the right table, and are left to `coherence`.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,10 @@ from ..anisotropy import tensor_design
 from .weighting import coarse_grid, finite
 
 _MIN_VOLUMES = 12  # Twice a tensor's parameters.
-_MIN_VOXELS = 200
-_SHIFTS = (1, -1, 2, -2)
-_SHUFFLES = 200
+_MIN_VOXELS = 200  # Fewer leave the covariance of the volumes to chance.
+_SHIFTS = (1, -1, 2, -2)  # As when a b0 or two are missing from the list, or added to it.
+_SHUFFLES = 200  # Ten of them lie beyond the percentile.
+_CHANCE_PERCENTILE = 95
 # Under the right table of a real scan, no shifted or reversed list reaches 0.8 of its F ratio. It comes that
 # near only where neighbours in the list are neighbours on the sphere, and the head has moved.
 _LIKELY_GAIN = 1.2
@@ -53,7 +54,7 @@ def check_order(dwi: np.ndarray, gradients: Gradients, shell: Shell) -> Order | 
         name = f"moved {abs(shift)} {'later' if shift > 0 else 'earlier'}"
         others[name] = _f_ratio(covariance, np.roll(basis, shift, axis=0))
     best = max(others, key=others.__getitem__)
-    beats_chance = bool(given > np.percentile(shuffled, 95))
+    beats_chance = bool(given > np.percentile(shuffled, _CHANCE_PERCENTILE))
     if others[best] <= max(_LIKELY_GAIN * given, *shuffled):
         return Order(beats_chance)
     return Order(beats_chance, best, sure=others[best] > _SURE_GAIN * max(given, 1))

@@ -82,9 +82,9 @@ def _empty_voxels(volume: np.ndarray, head: np.ndarray) -> np.ndarray:
 
 def fill_gaps(dwi: np.ndarray, gradients: Gradients, gaps: list[Gap]) -> np.ndarray:
     """Overwrite the `gaps` of `dwi` with what their shells predict. Marks the voxels that lack too much."""
-    hopeless = np.zeros(dwi.shape[:3], bool)
+    unpredictable = np.zeros(dwi.shape[:3], bool)
     if not gaps:
-        return hopeless
+        return unpredictable
     voxels = np.unique(np.concatenate([gap.voxels for gap in gaps]))
     missing = np.zeros((len(voxels), len(gradients)), bool)
     for gap in gaps:
@@ -96,8 +96,8 @@ def fill_gaps(dwi: np.ndarray, gradients: Gradients, gaps: list[Gap]) -> np.ndar
             lacking = missing[:, shell.volumes].sum(1)
             # Any one b0 stands for the others, whereas each direction tells something of its own.
             most = np.ceil(_MOST_MISSING * len(shell.volumes)) if shell.b else len(shell.volumes)
-            hopeless[index] |= (lacking > most) | ((lacking == len(shell.volumes)) & (lacking > 0))
+            unpredictable[index] |= (lacking > most) | ((lacking == len(shell.volumes)) & (lacking > 0))
         signal[missing] = 0
         fill_missing(signal, missing, gradients)
     dwi[index] = signal
-    return hopeless
+    return unpredictable

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...core.gradients import MIN_SHELL_VOLUMES, SHELL_GAP, Gradients, Shell
 from ..anisotropy import tensor_design
+from ..robust import robust_sd
 
 CLEAR_STEP = np.log(1.35)
 """Levels further apart are of different weightings. A receiver's gain may step by a quarter."""
@@ -29,6 +30,9 @@ _MIN_GROUP = 3  # Volumes that must share a small step before it counts as a sec
 _MIN_CONTRAST_B = 400.0  # In s/mm². A lower shell is too like a b0 to judge one by.
 _MAX_VOXELS = 200_000  # Larger volumes are sampled on a coarser grid.
 _AIR = 0.1  # Of the head's mean signal in the brightest volume.
+_BRIGHTER_SLICES = 0.6  # A quantile above the median, since dropouts can take every other slice.
+_MIN_SLICE_SIGNAL = 0.2  # Of the fullest slice. Those at the head's ends change with every movement.
+_SLOWEST_DIFFUSIVITY = 1e-4  # In mm²/s: a third of that of fixed white matter at room temperature.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,8 @@ class Levels:
     @cached_property
     def volumes(self) -> np.ndarray:
         """The level (n,) of each volume: that of its brighter slices, which dropouts leave as they are."""
-        return np.max([np.quantile(levels, 0.6, axis=0, method="higher") for levels in self.slices], axis=0)
+        by_axis = [np.quantile(levels, _BRIGHTER_SLICES, axis=0, method="higher") for levels in self.slices]
+        return np.max(by_axis, axis=0)
 
     def select(self, volumes: np.ndarray) -> "Levels":
         """The levels of some volumes, given by index or by mask."""
@@ -90,7 +95,9 @@ def coarse_grid(shape: tuple[int, ...]) -> tuple[slice, ...]:
     """An index that thins a large volume out evenly, and leaves a small one whole."""
     stride = int(np.ceil((np.prod(shape[:3]) / _MAX_VOXELS) ** (1 / 3)))
     # An even stride would see only one of two interleaved sets of slices, which drop out together.
-    return (slice(None, None, stride + 1 - stride % 2),) * 3
+    if stride % 2 == 0:
+        stride += 1
+    return (slice(None, None, stride),) * 3
 
 
 def measure_levels(dwi: np.ndarray) -> Levels:
@@ -116,7 +123,7 @@ def _slice_levels(signal: np.ndarray, typical: np.ndarray, axis: int) -> np.ndar
     """The levels (slices, n) of `signal` over the `typical` volume, in the slices across `axis`."""
     in_plane = tuple(other for other in range(3) if other != axis)
     expected = typical.sum(in_plane, dtype=float)
-    full = expected >= 0.2 * expected.max()  # The slices at the head's ends change with every movement.
+    full = expected >= _MIN_SLICE_SIGNAL * expected.max()
     ratios = signal.sum(in_plane, dtype=float)[full] / expected[full, None]
     return np.log(ratios.clip(1e-6))
 
@@ -164,7 +171,7 @@ def _outliers(levels: Levels, gradients: Gradients, shell: Shell) -> list[Misfit
         step = np.median(own[group]) - centre
         gap = max(own[group].min() - own[main].max(), own[main].min() - own[group].max())
         # A lone volume must stand out from all, since an anisotropic sample has many groups by chance.
-        spread = _spread(own[main] if len(group) >= _MIN_GROUP else own)
+        spread = robust_sd(own[main] if len(group) >= _MIN_GROUP else own)
         volumes = np.sort(shell.volumes[group])
         if gap < _GAP_IN_SPREADS * spread or not levels.differ_throughout(volumes, shell.volumes[main]):
             continue
@@ -177,11 +184,6 @@ def _outliers(levels: Levels, gradients: Gradients, shell: Shell) -> list[Misfit
         ):
             misfits.append(Misfit(volumes, shell.b, float(np.exp(step)), clear=False))
     return misfits
-
-
-def _spread(levels: np.ndarray) -> float:
-    """The standard deviation, from the median absolute deviation."""
-    return float(1.4826 * np.median(np.abs(levels - np.median(levels))))
 
 
 def _follows_direction(levels: np.ndarray, directions: np.ndarray) -> bool:
@@ -251,7 +253,5 @@ def is_flat(lower: Decay, higher: Decay) -> bool:
 
 def is_unattenuated(decay: Decay) -> bool:
     """Whether a shell is as bright as the b0s, although even fixed tissue would have lost signal at its b."""
-    slowest = 1e-4  # In mm²/s: a third of the diffusivity of fixed white matter at room temperature.
-    return bool(
-        decay.shell.b >= _MIN_CONTRAST_B and decay.attenuation < min(slowest * decay.shell.b, _SMALL_STEP)
-    )
+    least = min(_SLOWEST_DIFFUSIVITY * decay.shell.b, _SMALL_STEP)
+    return bool(decay.shell.b >= _MIN_CONTRAST_B and decay.attenuation < least)
