@@ -23,7 +23,8 @@ def run_steps(parts, steps, fieldmaps=(), **options):
 
 def make_phantom(size, geometry=None):
     """A phantom 100 mm across, in a cube of `size` voxels that leaves it room to move."""
-    geometry, shape = geometry or default_geometry(), np.full(3, size)
+    geometry = geometry or default_geometry()
+    shape = np.full(3, size)
     spacing = 2.5 * geometry.radius / size
     phantom = voxelise(geometry, tuple(shape), from_matvec(np.eye(3) * spacing, -spacing * (shape - 1) / 2))
     phantom.affine[:3] *= 50 / geometry.radius
@@ -31,6 +32,7 @@ def make_phantom(size, geometry=None):
 
 
 def pose(shift=(0, 0, 0), degrees=(0, 0, 0)):
+    """The matrix (4, 4) of a rotation vector in degrees, then a shift in mm."""
     return from_matvec(Rotation.from_rotvec(degrees, degrees=True).as_matrix(), np.asarray(shift, float))
 
 
@@ -73,9 +75,8 @@ class Truth:
         points = apply_affine(phantom.affine, np.argwhere(phantom.mask))[::7]
         offsets = [warp.locate(points) - self.locate(v, points) for v, warp in enumerate(motion.warps)]
         turns = Rotation.from_matrix(motion.poses[:, :3, :3].mT @ self.poses[:, :3, :3])
-        return np.sqrt(np.square(offsets).sum(-1).mean(-1)) / phantom.affine[0, 0], np.degrees(
-            turns.magnitude()
-        )
+        voxels = np.sqrt(np.square(offsets).sum(-1).mean(-1)) / phantom.affine[0, 0]
+        return voxels, np.degrees(turns.magnitude())
 
 
 def susceptibility(points):
@@ -96,8 +97,14 @@ def acquire(phantom, gradients, truth, snr=None, field=0.0, seed=0):
     seen = np.einsum("vji,vj->vi", truth.poses[:, :3, :3], gradients.directions)
     clean = simulate(phantom, Gradients(gradients.bvals, seen))
     recorded = apply_affine(phantom.affine, np.moveaxis(np.indices(clean.shape[:3]), 0, -1))
-    dwi, axis = np.empty(clean.shape, np.float32, order="F"), truth.axis
+    dwi = np.empty(clean.shape, np.float32, order="F")
+    axis = truth.axis
     for volume, back in enumerate(np.linalg.inv(truth.poses)):
+        is_distorted = field or truth.linear[volume].any() or truth.bend[volume]
+        if not is_distorted and np.array_equal(back, np.eye(4)):
+            dwi[..., volume] = clean[..., volume]
+            continue
+        # The distortion is inverted by fixed-point iteration, which is slower for the steeper field.
         origin = recorded.copy()
         for _ in range(8 if field else 3):
             shift = truth.eddy_shift(volume, origin)
@@ -105,8 +112,8 @@ def acquire(phantom, gradients, truth, snr=None, field=0.0, seed=0):
                 shift += field * susceptibility(apply_affine(back, origin))
             origin[..., axis] = recorded[..., axis] - shift
         indices = np.moveaxis(apply_affine(np.linalg.inv(phantom.affine) @ back, origin), -1, 0)
-        squeeze = np.gradient(origin[..., axis], phantom.affine[axis, axis], axis=axis)
+        jacobian = np.gradient(origin[..., axis], phantom.affine[axis, axis], axis=axis)
         dwi[..., volume] = (
-            ndimage.map_coordinates(clean[..., volume], indices, mode="grid-constant") * squeeze
+            ndimage.map_coordinates(clean[..., volume], indices, mode="grid-constant") * jacobian
         )
     return np.asfortranarray(add_noise(dwi, snr, np.random.default_rng(seed)) if snr else np.maximum(dwi, 0))

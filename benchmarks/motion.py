@@ -27,7 +27,8 @@ def load_series(dataset: Path) -> list[Acquisition]:
     """Every run of a dataset."""
     found = []
     for path in sorted(dataset.glob("sub-*/**/*_dwi.nii.gz")):
-        image, stem = nib.load(path), str(path).removesuffix(".nii.gz")
+        image = nib.load(path)
+        stem = str(path).removesuffix(".nii.gz")
         directions = unit(bvecs_to_scanner(np.loadtxt(f"{stem}.bvec").T, image.affine))
         sidecar = Path(f"{stem}.json")
         metadata = json.loads(sidecar.read_text()) if sidecar.exists() else {}
@@ -41,13 +42,15 @@ def load_series(dataset: Path) -> list[Acquisition]:
 def blip_agreement(dataset: Path, steps: list[str]) -> dict[str, float]:
     """By what share `steps` lower the squared difference in the brain between two opposed runs."""
     parts = load_series(dataset)
-    before, b0s = [part.dwi.copy() for part in parts], parts[0].gradients.b0s
+    before = [part.dwi.copy() for part in parts]
+    b0s = parts[0].gradients.b0s
     scan = run_steps(parts, steps)
 
     def difference(first: np.ndarray, second: np.ndarray, volumes: np.ndarray) -> float:
         return np.sum((first - second)[scan.mask][:, volumes].mean(1, dtype=float) ** 2)
 
-    after, kinds = np.split(scan.dwi, 2, axis=3), {"b0": b0s, "weighted": ~b0s}
+    after = np.split(scan.dwi, 2, axis=3)
+    kinds = {"b0": b0s, "weighted": ~b0s}
     return {
         kind: 1 - difference(*after, volumes) / difference(*before, volumes)
         for kind, volumes in kinds.items()
@@ -63,7 +66,7 @@ def _register(dwi: np.ndarray, phantom: Phantom, gradients: Gradients):
     mask = brain_mask(dwi, gradients, phantom.affine)
     denoise(dwi, mask=mask, in_place=True)
     head = Head.of(mask, Grid(mask.shape, phantom.affine))
-    return motion_and_dropouts(Acquisition(dwi, phantom.affine, gradients), head, 4.0, True)
+    return motion_and_dropouts(Acquisition(dwi, phantom.affine, gradients), head, threshold=4.0, mend=True)
 
 
 def _known_motion(bench: Bench, phantom: Phantom) -> None:
@@ -85,7 +88,8 @@ def _known_motion(bench: Bench, phantom: Phantom) -> None:
 
 
 def _known_dropouts(bench: Bench, phantom: Phantom) -> None:
-    gradients, rng = scheme((3000,), 32), np.random.default_rng(0)
+    gradients = scheme((3000,), 32)
+    rng = np.random.default_rng(0)
     dwi = acquire(phantom, gradients, Truth.random(gradients, 3), 30)
     lost = np.zeros((len(gradients), dwi.shape[2]), bool)
     lost[1:, 14:-14] = rng.random(lost[1:, 14:-14].shape) < 0.04
@@ -97,7 +101,8 @@ def _known_dropouts(bench: Bench, phantom: Phantom) -> None:
 
 
 def _known_field(bench: Bench, phantom: Phantom) -> None:
-    gradients, parts = scheme((1000,), 6), []
+    gradients = scheme((1000,), 6)
+    parts = []
     for sign, encoding in ((1, "j"), (-1, "j-")):
         dwi = acquire(phantom, gradients, Truth.still(7), 30, field=sign, seed=sign + 1)
         metadata = {"PhaseEncodingDirection": encoding, "TotalReadoutTime": 0.05}

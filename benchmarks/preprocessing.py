@@ -44,7 +44,9 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _compile(scan: Scan) -> None:
-    dwi, mask = _voxels(scan)[50:70, 50:70, 25:35], scan.mask[50:70, 50:70, 25:35]
+    crop = np.s_[50:70, 50:70, 25:35]
+    dwi = _voxels(scan)[crop]
+    mask = scan.mask[crop]
     remove_ringing(denoise(dwi).dwi)
     check_gradients(dwi, scan.gradients, mask, scan.affine)
 
@@ -135,7 +137,10 @@ def _bias(bench: Bench, scan: Scan) -> None:
 
 
 def _steps(bench: Bench, scan: Scan) -> None:
-    dwi, gradients, mask, affine = _voxels(scan), scan.gradients, scan.mask, scan.affine
+    dwi = _voxels(scan)
+    gradients = scan.gradients
+    mask = scan.mask
+    affine = scan.affine
     mirrored = replace(gradients, directions=gradients.directions * [-1, 1, 1])
     steps = {
         "mask": lambda: brain_mask(dwi, gradients, affine),

@@ -30,24 +30,25 @@ def scan(phantom, gradients=GRADIENTS, field=1.0, snr=20):
 def test_takes_no_tissue_contrast_for_bias(phantom, shells, snr):
     gradients = scheme(shells, 30)
     field = bias_field(scan(phantom, gradients, snr=snr), gradients, phantom.mask, phantom.affine)
-    assert np.log(field[phantom.mask]).std() < 0.01
-    assert np.abs(field - 1).max() < 0.03
+    assert np.log(field[phantom.mask]).std() < 0.004
+    assert np.abs(field - 1).max() < 0.01
 
 
 def test_recovers_a_known_field(phantom):
     known = known_field(phantom.mask.shape)
     field = bias_field(scan(phantom, field=known), GRADIENTS, phantom.mask, phantom.affine)
-    assert np.log(field / known)[phantom.mask].std() < 0.15 * np.log(known)[phantom.mask].std()
+    assert np.log(field / known)[phantom.mask].std() < 0.06 * np.log(known)[phantom.mask].std()
     assert np.log(field[phantom.mask]).mean() == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.real
 def test_recovers_a_field_that_was_added_to_a_brain(data_dir):
     dwi, gradients, affine = load_scan(data_dir, "retest")
     mask, known = brain_mask(dwi, gradients, affine), known_field(dwi.shape[:3])
     added = bias_field(dwi * known[..., None], gradients, mask, affine) / bias_field(
         dwi, gradients, mask, affine
     )
-    assert np.log(added / known)[mask].std() < 0.1 * np.log(known)[mask].std()
+    assert np.log(added / known)[mask].std() < 0.075 * np.log(known)[mask].std()
 
 
 def test_ignores_axis_order_and_scale(phantom):

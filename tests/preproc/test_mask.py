@@ -87,6 +87,7 @@ def test_refuses_an_image_without_signal():
         brain_mask(np.zeros((8, 8, 8, len(GRADIENTS)), np.float32), GRADIENTS, np.eye(4))
 
 
+@pytest.mark.real
 def test_agrees_with_dwi2mask(data_dir, mrtrix, tmp_path):
     stem = data_dir / f"{STEMS['brain']}_dwi"
     mrtrix("dwi2mask", f"{stem}.nii.gz", tmp_path / "mask.nii", "-fslgrad", f"{stem}.bvec", f"{stem}.bval")

@@ -6,7 +6,7 @@ import pytest
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from benchmarks.known_motion import Truth, acquire, make_phantom, pose, run_steps, susceptibility
+from benchmarks.known_motion import Truth, acquire, pose, run_steps, susceptibility
 from benchmarks.motion import blip_agreement
 from sr2csd_app.core.errors import InputError
 from sr2csd_app.core.gradients import Gradients
@@ -16,13 +16,9 @@ from sr2csd_app.preproc.steps import STEPS
 from sr2csd_app.validation.phantom import scheme, simulate
 
 TABLE = scheme((2000,), 16)
+SIX = scheme((2000,), 6)
 B0 = Gradients(np.zeros(1), np.zeros((1, 3)))
 READOUT = 0.05
-
-
-@pytest.fixture(scope="module")
-def phantom():
-    return make_phantom(36)
 
 
 def series(phantom, gradients=TABLE, truth=None, field=0.0, snr=100, name="scan", **metadata):
@@ -72,8 +68,8 @@ def test_directions_turn_with_the_head(phantom):
     truth.poses[0] = pose()
     scan = run_steps([series(phantom, truth=truth)], ["motion"])
     seen = TABLE.directions @ truth.poses[1][:3, :3]
-    assert np.degrees(np.linalg.norm(scan.gradients.directions - seen, axis=1)).max() < 0.7
-    assert fibre_error(phantom, scan) < 2
+    assert np.degrees(np.linalg.norm(scan.gradients.directions - seen, axis=1)).max() < 0.3
+    assert fibre_error(phantom, scan) < 0.7
     scan.gradients = TABLE
     assert fibre_error(phantom, scan) > 4
     assert np.median(scan.confounds["rot_z"]) == pytest.approx(np.radians(6), abs=0.01)
@@ -100,37 +96,40 @@ def test_all_steps_on_two_encodings_that_moved(phantom):
     scan = run_steps(parts, "auto", keep_raw=True)
     assert [(step.name, step.ran) for step in scan.steps] == [(name, True) for name in STEPS]
     json.dumps([asdict(step) for step in scan.steps], allow_nan=False)
-    assert signal_error(phantom, scan.dwi * scan.maps["bias"][..., None], scan.gradients) < 0.4 * before
+    assert signal_error(phantom, scan.dwi * scan.maps["bias"][..., None], scan.gradients) < 0.36 * before
     assert scan.dwi[phantom.mask, 17].mean() == pytest.approx(scan.dwi[phantom.mask, 0].mean(), rel=0.01)
-    assert field_error(phantom, scan) < 0.15
-    assert fibre_error(phantom, scan) < 2.5
+    assert field_error(phantom, scan) < 0.055
+    assert fibre_error(phantom, scan) < 0.7
     assert {name: len(column) for name, column in scan.confounds.items()} == {
         column.name: 34 for column in STEPS["motion"].confounds
     }
     assert all(np.isfinite(picture).all() and picture.ndim == 2 for picture in scan.pictures.values())
-    assert 0.2 < np.std(scan.raw - scan.dwi[scan.mask]) / (800 / 100) < 1.2
+    assert 0.45 < np.std(scan.raw - scan.dwi[scan.mask]) / (800 / 100) < 0.7
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_known_field_is_recovered_from_a_fieldmap_with_another_readout(phantom, sign):
     fieldmap = series(phantom, B0.select([0, 0]), field=-0.6 * sign, name="epi")
     scan = run_steps([series(phantom, field=sign)], ["sdc"], [restored(fieldmap)])
-    assert field_error(phantom, scan) < 0.1
-    assert signal_error(phantom, scan.dwi, TABLE) < 0.06
-    assert scan.steps[3].evidence["difference_reduction"] > 0.9 and not scan.warnings
+    assert field_error(phantom, scan) < 0.055
+    assert signal_error(phantom, scan.dwi, TABLE) < 0.04
+    assert scan.steps[3].evidence["difference_reduction"] > 0.975 and not scan.warnings
 
 
 def test_a_field_from_two_fieldmaps_follows_the_head(phantom):
     moved = Truth.still(1, pose((3, 0, -2), (3, -2, 4)))
     fieldmaps = [series(phantom, B0, moved, field, name=f"epi{field}") for field in (-1, 1)]
-    scan = run_steps([series(phantom, field=1)], ["sdc"], fieldmaps)
+    scan = run_steps([series(phantom, SIX, field=1)], ["sdc"], fieldmaps)
     assert scan.steps[3].evidence["sources"] == ["epi-1", "epi1"]
-    assert field_error(phantom, scan) < 0.1
+    assert field_error(phantom, scan) < 0.055
 
 
 def test_a_wrongly_labelled_encoding_is_warned_of(phantom):
     fieldmap = series(phantom, B0, field=1, name="epi", PhaseEncodingDirection="j-")
-    assert "PhaseEncodingDirection" in run_steps([series(phantom, field=1)], ["sdc"], [fieldmap]).warnings[0]
+    assert (
+        "PhaseEncodingDirection"
+        in run_steps([series(phantom, SIX, field=1)], ["sdc"], [fieldmap]).warnings[0]
+    )
 
 
 @pytest.mark.parametrize("with_b0", [True, False])
@@ -140,8 +139,8 @@ def test_a_part_that_moved_is_joined_even_without_the_motion_step(phantom, with_
     moved = series(phantom, second, Truth.still(len(second), pose((4, -3, 2), (5, 3, -6))), name="second")
     moved.dwi *= 0.7
     scan = run_steps([series(phantom, table.select(np.r_[0, 1:41:2])), restored(moved)], ["denoise"])
-    assert signal_error(phantom, scan.dwi, scan.gradients) < 0.06
-    assert fibre_error(phantom, scan) < 1.5 and not scan.warnings
+    assert signal_error(phantom, scan.dwi, scan.gradients) < 0.04
+    assert fibre_error(phantom, scan) < 0.5 and not scan.warnings
 
 
 def test_a_scan_cut_in_two_is_joined_as_it_was(phantom):
@@ -157,9 +156,9 @@ def test_a_scan_cut_in_two_is_joined_as_it_was(phantom):
 
 
 def test_what_a_part_did_not_cover_leaves_the_mask(phantom):
-    short = series(phantom, name="short")
+    short = series(phantom, SIX, name="short")
     short.dwi = short.dwi[:, :, :24].copy()
-    scan = run_steps([series(phantom), short], ["denoise"])
+    scan = run_steps([series(phantom, SIX), short], ["denoise"])
     assert scan.mask[:, :, 22].any() and not scan.mask[:, :, 26:].any()
     assert "outside the field of view" in scan.warnings[-1]
 
@@ -172,7 +171,7 @@ def test_what_moved_out_of_view_is_predicted(phantom):
     scan, top = run_steps([cut], ["motion"]), phantom.mask[:, :, 29]
     expected = simulate(phantom, TABLE)[top, 29, 12:]
     assert scan.mask[top, 29].all()
-    assert np.linalg.norm(scan.dwi[top, 29, 12:] - expected) < 0.25 * np.linalg.norm(expected)
+    assert np.linalg.norm(scan.dwi[top, 29, 12:] - expected) < 0.2 * np.linalg.norm(expected)
 
 
 def test_raw_is_the_signal_before_denoising_and_a_given_mask_is_kept(phantom):
@@ -191,6 +190,7 @@ def test_an_empty_mask_or_image_is_refused_by_name(phantom):
         run_steps([empty], "auto", mask=np.zeros((12, 12, 12), bool))
 
 
+@pytest.mark.real
 def test_real_opposed_scans_agree_after_correction(data_dir):
     measured = blip_agreement(data_dir / "blips", ["sdc"])
-    assert measured["b0"] > 0.7 and measured["weighted"] > 0.5
+    assert measured["b0"] > 0.93 and measured["weighted"] > 0.83

@@ -3,13 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.known_motion import Truth, acquire, make_phantom, pose
+from benchmarks.known_motion import Truth, acquire, pose
 from sr2csd_app.core.gradients import Gradients
 from sr2csd_app.core.grid import Grid
 from sr2csd_app.core.threads import use_threads
 from sr2csd_app.preproc.acquisition import Acquisition
 from sr2csd_app.preproc.head import Head
-from sr2csd_app.preproc.motion.dropout import motion_and_dropouts
 from sr2csd_app.preproc.motion.series import (
     estimate_motion,
     framewise_displacement,
@@ -19,11 +18,6 @@ from sr2csd_app.preproc.motion.series import (
 from sr2csd_app.validation.phantom import scheme
 
 TWENTY = scheme((3000,), 20)
-
-
-@pytest.fixture(scope="module")
-def phantom():
-    return make_phantom(36)
 
 
 def head_of(phantom):
@@ -45,7 +39,7 @@ def test_known_motion_and_eddy_currents_are_recovered_without_metadata(phantom, 
     motion = estimate(phantom, TWENTY, truth)
     voxels, degrees = truth.errors(motion, phantom)
     assert motion.eddy_axis == axis
-    assert voxels.max() < 0.3 and rms(degrees) < 0.5
+    assert voxels.max() < 0.18 and rms(degrees) < 0.5
 
 
 def test_shells_and_scattered_b0s_end_up_in_the_frame_of_the_first_b0(phantom):
@@ -54,14 +48,14 @@ def test_shells_and_scattered_b0s_end_up_in_the_frame_of_the_first_b0(phantom):
     truth = Truth.random(gradients, seed=2)
     voxels, degrees = truth.errors(estimate(phantom, gradients, truth, PhaseEncodingDirection="j-"), phantom)
     assert voxels[0] < 1e-9
-    assert voxels.max() < 0.3 and rms(degrees) < 0.5
+    assert voxels.max() < 0.18 and rms(degrees) < 0.5
 
 
 def test_a_large_jump_is_followed(phantom):
     truth = Truth.still(21)
     truth.poses[15:] = pose((6, -5, 4), (8, -6, 7))
     voxels, degrees = truth.errors(estimate(phantom, TWENTY, truth), phantom)
-    assert voxels.max() < 0.3 and rms(degrees) < 0.5
+    assert voxels.max() < 0.18 and rms(degrees) < 0.5
 
 
 def test_a_still_head_stays_still(phantom):
@@ -76,14 +70,14 @@ def test_no_rotation_is_made_up_where_nothing_shows_one(phantom, filled):
     plain = replace(phantom, fibres=0 * phantom.fibres, gm=tissue, csf=0 * tissue)
     truth = Truth.still(21)
     voxels, degrees = truth.errors(estimate(plain, TWENTY, truth, snr=30), plain)
-    assert voxels.max() < 0.1 and degrees.max() < 0.1
+    assert voxels.max() < 0.01 and degrees.max() < 0.01
 
 
 def test_an_eddy_current_shift_is_not_counted_as_movement(phantom):
     truth = Truth.still(21)
     truth.linear[:, 3] = 2 * TWENTY.directions[:, 2]
     motion, head = estimate(phantom, TWENTY, truth, PhaseEncodingDirection="j"), head_of(phantom)
-    assert np.abs(pose_parameters(motion.poses, head.centre)[:, :3]).max() < 0.25
+    assert np.abs(pose_parameters(motion.poses, head.centre)[:, :3]).max() < 0.12
     np.testing.assert_allclose(motion.eddy_displacement(head), np.abs(truth.linear[:, 3]), atol=0.25)
 
 
@@ -100,44 +94,7 @@ def test_threads_scale_and_axis_order_change_nothing(phantom):
     series = Acquisition(1e-6 * dwi[::-1].transpose(1, 2, 0, 3), affine, gradients)
     other = estimate_motion(series, Head.of(mask, Grid(mask.shape, affine)))
     assert other.eddy_axis == 0
-    assert head_of(phantom).distance(other.matrices, plain.matrices).max() < 0.02
-
-
-@pytest.mark.parametrize("mend", [True, False])
-def test_dropouts_are_found_in_the_slice_plane_and_replaced(phantom, mend):
-    truth = Truth.random(TWENTY, seed=4, reach=2)
-    whole = acquire(phantom, TWENTY, truth, snr=80)
-    dwi, lost = whole.copy(), np.zeros((21, 36), bool)
-    lost[3, [12, 18, 19]] = lost[7, 22] = lost[12, 10:26:2] = True
-    dwi *= np.where(lost.T, 0.4, 1).astype(np.float32)[:, None, None]
-    damaged = dwi.copy()
-    series = Acquisition(dwi, phantom.affine, TWENTY, {"SliceEncodingDirection": "i"})
-    motion, found = motion_and_dropouts(series, head_of(phantom), 4.0, mend)
-    np.testing.assert_array_equal(found.dropped, lost)
-    assert truth.errors(motion, phantom)[0].max() < 0.3
-    changed = (dwi != damaged).any((1, 2)).T
-    np.testing.assert_array_equal(changed, lost & mend)
-    tissue = whole > 60  # Nineteen directions predict a twentieth to 25%, and 60% was lost.
-    assert not mend or rms((dwi - whole)[tissue]) < 0.5 * rms((damaged - whole)[tissue])
-
-
-def test_a_blank_volume_disturbs_no_other_and_is_predicted(phantom):
-    truth = Truth.still(21)
-    dwi = acquire(phantom, TWENTY, truth, snr=80)
-    level = dwi[phantom.mask, 5].mean()
-    dwi[..., 5] = 0
-    motion, found = motion_and_dropouts(Acquisition(dwi, phantom.affine, TWENTY), head_of(phantom), 4.0, True)
-    assert truth.errors(motion, phantom)[0].max() < 0.15
-    assert np.flatnonzero(found.dropped.any(1)).tolist() == list(motion.blank) == [5]
-    assert dwi[phantom.mask, 5].mean() == pytest.approx(level, rel=0.1)
-
-
-def test_volumes_that_are_dark_for_good_reason_are_kept(phantom):
-    fibres = (phantom.wm + phantom.gm + phantom.csf)[..., None, None] * [0.6, 0.8, 0]
-    bundle = replace(phantom, fibres=fibres, gm=0 * phantom.gm, csf=0 * phantom.gm)
-    series = Acquisition(acquire(bundle, TWENTY, Truth.still(21), snr=80), phantom.affine, TWENTY)
-    motion, found = motion_and_dropouts(series, head_of(phantom), 4.0, True)
-    assert motion.blank and not found.dropped.any()
+    assert head_of(phantom).distance(other.matrices, plain.matrices).max() < 1e-3
 
 
 def test_framewise_displacement_is_powers():

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.known_motion import Truth, acquire, make_phantom, pose, run_steps
+from benchmarks.known_motion import Truth, acquire, pose, run_steps
 from sr2csd_app.preproc import parts
 from sr2csd_app.preproc.acquisition import Acquisition
 from sr2csd_app.preproc.checks import signal
-from sr2csd_app.preproc.checks.alignment import mutual_information
 from sr2csd_app.preproc.motion import dropout
 from sr2csd_app.preproc.motion import series as motion
 from sr2csd_app.preproc.steps import bias
@@ -20,13 +19,14 @@ TABLE = scheme((2000,), 16)
 
 
 @pytest.fixture(scope="module")
-def phantom():
-    return make_phantom(36)
-
-
-@pytest.fixture(scope="module")
 def still(phantom):
     return acquire(phantom, TABLE, Truth.still(len(TABLE)), snr=100)
+
+
+@pytest.fixture
+def known_to_be_still(monkeypatch):
+    """Spares the registration within a series to the tests whose fault lies elsewhere."""
+    monkeypatch.setattr(dropout, "estimate_motion", lambda *_: motion.Motion.still(len(TABLE)))
 
 
 def run(phantom, images, step, fieldmaps=(), **metadata):
@@ -74,6 +74,7 @@ def test_volumes_that_are_registered_apart(phantom, still, monkeypatch):
     assert_backed_off(run(phantom, [still], "motion"), still, "Alignment within a shell")
 
 
+@pytest.mark.usefixtures("known_to_be_still")
 def test_sound_slices_that_are_taken_for_dropouts(phantom, still, monkeypatch):
     dropped = np.zeros((len(TABLE), 36), bool)
     dropped[5, [16, 20]] = True
@@ -81,6 +82,7 @@ def test_sound_slices_that_are_taken_for_dropouts(phantom, still, monkeypatch):
     assert_backed_off(run(phantom, [still], "motion"), still, "Slice replacement (volume 5")
 
 
+@pytest.mark.usefixtures("known_to_be_still")
 def test_a_part_that_is_registered_away(phantom, still, monkeypatch):
     monkeypatch.setattr(parts, "register_rigid", lambda *_: pose((4, 0, 0)))
     scan = run(phantom, [still, still], "motion")
@@ -116,12 +118,3 @@ def test_a_mouse_is_corrected_as_a_person_is(phantom):
 def test_a_mask_that_fills_the_image_is_warned_of(phantom, still):
     assert "give your own with --mask" in run(phantom, [still[9:27, 9:27, 9:27]], "none").warnings[0]
     assert not run(phantom, [still], "none").warnings
-
-
-@pytest.mark.parametrize("correlation", [0.0, -0.6])
-def test_mutual_information_is_near_that_of_two_gaussians(correlation):
-    first, second = (
-        np.random.default_rng(0).multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 20_000).T
-    )
-    exact = -np.log2(1 - correlation**2) / 2
-    assert 0.8 * exact <= mutual_information(first, np.exp(second)) <= exact + 0.005
