@@ -14,7 +14,6 @@ a structure is bright in both images or in one only. Two things would still pull
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from ...core.grid import Grid, move
 from ...core.spline import Spline, smooth_spline
@@ -196,6 +195,8 @@ class _LocalCorrelation:
 
     def minimise(self, parameters: np.ndarray, tolerance: float = _SEARCH_TOLERANCE) -> np.ndarray:
         """The nearest minimum, once a step lowers the cost by less than `tolerance`."""
+        from scipy.optimize import minimize  # Slow to import, and not needed to start the app.
+
         first_step = self.moving.grid.spacing.mean() / 2  # The optimiser's own has length 1.
 
         def cost(scaled: np.ndarray) -> tuple[float, np.ndarray]:
