@@ -11,7 +11,7 @@ from pathlib import Path
 
 from .harness import Bench, Unavailable
 
-_SUPPORT = {"__main__", "harness", "known_motion", "scans"}
+_SUPPORT = {"__main__", "harness", "known_motion", "real_heads", "scans"}
 
 
 def main() -> int:

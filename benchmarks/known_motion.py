@@ -21,6 +21,11 @@ def run_steps(parts, steps, fieldmaps=(), **options):
     return preprocess(parts, fieldmaps, plan_steps(*protocols, PreprocSettings(steps=steps)), **options)
 
 
+def record_of(scan, step):
+    """What a step did."""
+    return next(record for record in scan.steps if record.name == step)
+
+
 def make_phantom(size, geometry=None):
     """A phantom 100 mm across, in a cube of `size` voxels that leaves it room to move."""
     geometry = geometry or default_geometry()

@@ -30,7 +30,7 @@ _DEGREES = (4, 2, 0)
 """A shell's anisotropy is fitted up to the first of these with two volumes for each term."""
 _UNEXPLAINED_STEP = 0.1
 _UNEXPLAINED_SURE = 8.0
-"""Without b0s to back it, a step must be this large and this many standard errors, since its place is free."""
+"""Without b0s to back it, a step must be this large and this many standard errors: its place is free."""
 _MIN_SIDE = 3
 """Weighted volumes on each side of such a step. Fewer may be dropouts."""
 

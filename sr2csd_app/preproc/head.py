@@ -19,6 +19,8 @@ _RIM = 4
 """In units of that detail: the mask's margin, the CSF around the brain, and the reach of a cube or a blur."""
 _MIN_INTERIOR = 0.15
 """The share of the mask that its interior keeps, even if the object is thin."""
+_POINTS_PER_VOXEL = 2
+"""More points than this would show nothing new of a small head."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,7 @@ class Head:
         """
         region = self.region(margin)
         inside = move(self.grid.affine, np.argwhere(region))
+        count = min(count, _POINTS_PER_VOXEL * len(inside))
         volume_per_point = float(len(inside) * np.prod(self.grid.spacing) / count)
         step = volume_per_point ** (1 / 3)
         reach = np.ceil(np.abs(inside - self.centre).max(0) / step).astype(int)

@@ -119,7 +119,7 @@ def test_the_dry_run_and_the_record_give_one_reason(bids, out, succeed):
     planned = succeed("--preproc", "denoise", "sdc", "--dry-run")
     assert "steps      denoise\n" in planned
     succeed("--preproc", "denoise", "sdc")
-    denoise, *others = sidecar(out, "*preproc_dwi")["Preprocessing"]
+    _, denoise, *others = sidecar(out, "*preproc_dwi")["Preprocessing"]
     assert denoise["Reason"].startswith("tried, but not applied")
     assert all(f"left out   {step['Name']}: {step['Reason']}" in planned for step in others)
 

@@ -214,13 +214,13 @@ def test_every_file_is_named_in_the_dry_run_the_log_and_the_report(scan, bids, o
     assert maps == ["bids:raw:sub-01/fmap/sub-01_acq-dwi_dir-PA_epi.nii.gz"]
 
 
-def test_an_unsupported_map_warns_if_the_scan_stays_uncorrected(scan, bids):
+def test_an_unreadable_map_warns_if_the_scan_stays_uncorrected(scan, bids):
     scan.write(bids, **AP)
     (bids / "sub-01/fmap").mkdir()
     for suffix in ("phasediff", "magnitude1"):
         (bids / f"sub-01/fmap/sub-01_{suffix}.nii.gz").touch()
-    (warning,) = runs_of(bids)[0].warnings
-    assert "phasediff" in warning and "only epi maps" in warning
+    warnings = runs_of(bids)[0].warnings
+    assert "phasediff" in warnings[1] and all("the file is empty" in warning for warning in warnings)
 
 
 def test_maps_of_a_subject_without_a_scan_are_named_too(scan, bids, succeed):

@@ -6,7 +6,7 @@ import pytest
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from benchmarks.known_motion import Truth, acquire, pose, run_steps, susceptibility
+from benchmarks.known_motion import Truth, acquire, pose, record_of, run_steps, susceptibility
 from benchmarks.motion import blip_agreement
 from sr2csd_app.core.errors import InputError
 from sr2csd_app.core.gradients import Gradients
@@ -78,7 +78,7 @@ def test_directions_turn_with_the_head(phantom):
 
 def test_a_still_scan_is_left_exactly_as_it_is(phantom):
     plain, corrected = (run_steps([series(phantom)], steps) for steps in ("none", ["motion"]))
-    assert corrected.steps[2].ran and not corrected.confounds["framewise_displacement"].any()
+    assert record_of(corrected, "motion").ran and not corrected.confounds["framewise_displacement"].any()
     np.testing.assert_array_equal(corrected.dwi, plain.dwi)
     np.testing.assert_array_equal(corrected.mask, plain.mask)
     np.testing.assert_array_equal(corrected.gradients.directions, TABLE.directions)
@@ -94,7 +94,7 @@ def test_all_steps_on_two_encodings_that_moved(phantom):
     parts[1].dwi *= 1.3
     before = signal_error(phantom, parts[0].dwi, TABLE)
     scan = run_steps(parts, "auto", keep_raw=True)
-    assert [(step.name, step.ran) for step in scan.steps] == [(name, True) for name in STEPS]
+    assert [(step.name, step.ran) for step in scan.steps] == [(name, name != "drift") for name in STEPS]
     json.dumps([asdict(step) for step in scan.steps], allow_nan=False)
     assert signal_error(phantom, scan.dwi * scan.maps["bias"][..., None], scan.gradients) < 0.36 * before
     assert scan.dwi[phantom.mask, 17].mean() == pytest.approx(scan.dwi[phantom.mask, 0].mean(), rel=0.01)
@@ -113,14 +113,14 @@ def test_a_known_field_is_recovered_from_a_fieldmap_with_another_readout(phantom
     scan = run_steps([series(phantom, field=sign)], ["sdc"], [restored(fieldmap)])
     assert field_error(phantom, scan) < 0.055
     assert signal_error(phantom, scan.dwi, TABLE) < 0.04
-    assert scan.steps[3].evidence["difference_reduction"] > 0.975 and not scan.warnings
+    assert record_of(scan, "sdc").evidence["difference_reduction"] > 0.975 and not scan.warnings
 
 
 def test_a_field_from_two_fieldmaps_follows_the_head(phantom):
     moved = Truth.still(1, pose((3, 0, -2), (3, -2, 4)))
     fieldmaps = [series(phantom, B0, moved, field, name=f"epi{field}") for field in (-1, 1)]
     scan = run_steps([series(phantom, SIX, field=1)], ["sdc"], fieldmaps)
-    assert scan.steps[3].evidence["sources"] == ["epi-1", "epi1"]
+    assert record_of(scan, "sdc").evidence["sources"] == ["epi-1", "epi1"]
     assert field_error(phantom, scan) < 0.055
 
 

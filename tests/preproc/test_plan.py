@@ -65,9 +65,11 @@ def test_preprocessed_input_gets_only_what_is_named():
 
 def test_a_named_step_overrides_advice_but_not_necessity_and_both_warn():
     plan = plan_steps(
-        [protocol((96, 96, 3), PartialFourier=0.75)], [], PreprocSettings(steps=list(STEPS)[:3])
+        [protocol((96, 96, 3), PartialFourier=0.75)],
+        [],
+        PreprocSettings(steps=["denoise", "gibbs", "motion"]),
     )
-    assert [(one.run, one.warn) for one in plan[:4]] == [
+    assert [(one.run, one.warn) for one in plan[1:5]] == [
         (True, False),
         (True, True),
         (False, True),
@@ -133,7 +135,7 @@ def test_no_sidecar_value_raises(junk):
         part = protocol(**{"PhaseEncodingAxis": "j", key: junk})
         plan = plan_steps([part], [part], PreprocSettings(steps=list(STEPS)))
         unusable_values([part], [part], plan)
-        assert plan[0].run and part.slice_axis == 2 and part.readout_time is None
+        assert plan[1].run and part.slice_axis == 2 and part.readout_time is None
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,8 @@ class Measure:
     description: str
     higher_is_better: bool
     tolerance: float
+    least_gain: float = 0.0
+    """The share by which it must improve, for a measure that a needless correction can improve by chance."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Check:
     @property
     def helps(self) -> bool:
         """Whether the correction is applied."""
-        return self.gain > 0
+        return self.gain > self.measure.least_gain
 
     @property
     def kept(self) -> float:

@@ -67,6 +67,7 @@ WM_VARIATION = Measure(
     "Robust standard deviation of the logarithm of the b0 in the most anisotropic voxels",
     higher_is_better=False,
     tolerance=0.05,
+    least_gain=0.05,  # A true field lowers it by a third or more on real scans.
 )
 
 

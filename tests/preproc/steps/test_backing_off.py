@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.known_motion import Truth, acquire, pose, run_steps
+from benchmarks.known_motion import Truth, acquire, pose, record_of, run_steps
 from sr2csd_app.preproc import parts
 from sr2csd_app.preproc.acquisition import Acquisition
 from sr2csd_app.preproc.checks import signal
@@ -50,7 +50,9 @@ def test_denoising_that_removes_anisotropy(phantom, still, monkeypatch):
     monkeypatch.setattr(signal, "denoise", flatten)
     scan = run(phantom, [still], "denoise")
     assert_backed_off(scan, still, "Denoising")
-    assert not scan.steps[0].ran and "tried, but not applied" in scan.steps[0].reason
+    assert (
+        not record_of(scan, "denoise").ran and "tried, but not applied" in record_of(scan, "denoise").reason
+    )
 
 
 def test_gibbs_removal_that_adds_ringing(phantom, still, monkeypatch):
@@ -100,7 +102,7 @@ def test_a_phase_encoding_that_names_the_wrong_axis(phantom):
     opposed = Acquisition(down, phantom.affine, TABLE, {"PhaseEncodingDirection": "i-"})
     scan = run(phantom, [up], "sdc", [opposed], PhaseEncodingDirection="i")
     np.testing.assert_array_equal(scan.dwi, up)
-    assert "Distortion is uncorrected" in scan.warnings[0] and not scan.steps[3].ran
+    assert "Distortion is uncorrected" in scan.warnings[0] and not record_of(scan, "sdc").ran
 
 
 def test_a_mouse_is_corrected_as_a_person_is(phantom):
@@ -110,7 +112,7 @@ def test_a_mouse_is_corrected_as_a_person_is(phantom):
         for scale in (1.8, 0.1)
     )
     assert [step.ran for step in mouse.steps] == [step.ran for step in person.steps]
-    assert mouse.steps[2].ran and len(mouse.warnings) == len(person.warnings)
+    assert record_of(mouse, "motion").ran and len(mouse.warnings) == len(person.warnings)
     assert (mouse.mask != person.mask).sum() < 0.01 * person.mask.sum()
     assert np.linalg.norm(mouse.dwi - person.dwi) < 0.02 * np.linalg.norm(person.dwi)
 

@@ -84,7 +84,7 @@ def test_page_shows_everything_and_loads_nothing(browser, full):
         "Tissue fractions", "most crossings",
     ):  # fmt: skip
         assert words in captions
-    assert page.locator(".steps td:nth-child(2)").all_inner_texts() == ["done"] * 5
+    assert page.locator(".steps td:nth-child(2)").all_inner_texts() == ["not applied"] + ["done"] * 5
     (run,) = list_runs(full).runs
     shown = [float(text) for text in page.locator(".fits td:nth-child(4)").all_inner_texts()]
     assert shown == pytest.approx([fit.qc["coherence"] for fit in run.fits.values()], abs=1e-3)
@@ -104,7 +104,7 @@ def test_warnings_come_first_and_dataset_text_stays_text(browser, plain, tmp_pat
     ]
     assert page.locator("#bold").count() == 0
     assert page.locator("h2").all_inner_texts() == ["sub-01_ses-1", "sub-01_ses-2", "Methods"]
-    assert page.locator("#run-1 .steps td:nth-child(3)").all_inner_texts() == ["Not requested."] * 5
+    assert page.locator("#run-1 .steps td:nth-child(3)").all_inner_texts() == ["Not requested."] * 6
 
 
 def test_a_subject_without_runs_gets_a_page_that_says_so(tmp_path):
@@ -165,8 +165,10 @@ def test_methods_cite_what_ran_and_nothing_else(full, plain):
         "log domain",
     ):
         assert words in everything and words not in little
-    assert "No correction was made for noise, Gibbs ringing, head motion, susceptibility" in little
-    assert "No correction" not in everything and "OSQP" not in everything
+    assert (
+        "No correction was made for signal drift, noise, Gibbs ringing, head motion, susceptibility" in little
+    )
+    assert "No correction was made for signal drift." in everything and "OSQP" not in everything
     assert "## For" not in little  # The two sessions share one text.
     for text in (everything, little):
         body, references = text.split("## References")
@@ -212,4 +214,4 @@ def test_the_citation_covers_subjects_that_other_jobs_processed(scan, bids, out,
         succeed("--participant-label", label, "--preproc", steps)
     first, second = (out / "logs/CITATION.md").read_text("utf-8").split("## For `sub-02`")
     assert "## For `sub-01`" in first and "Noise was removed" in first
-    assert "No correction was made for noise" in second
+    assert "No correction was made for signal drift, noise" in second
