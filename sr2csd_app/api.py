@@ -14,7 +14,7 @@ from .core.peaks import find_peaks
 from .core.response import Response
 from .core.threads import use_threads
 from .core.voxels import gather, scatter
-from .fod.deconvolution import Deconvolution
+from .fod.deconvolution import Deconvolution, Fit
 from .fod.methods import METHODS
 from .fod.responses.estimation import choose_tissues, estimate_responses
 from .preproc.mask import brain_mask
@@ -25,23 +25,73 @@ __all__ = ["Fod", "Response", "find_peaks", "fit_fods"]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fod:
-    """The result of one method. Images are float32, on the input's grid, and zero outside `mask`."""
+    """The result of one method, as `fit_fods` returns it.
+
+    Images are float32, on the input's grid, and zero outside `mask`. They are in units of the responses: a
+    voxel whose signal is that of a tissue's response has 1/√(4π) ≈ 0.282 in `wm[..., 0]`, `gm` or `csf`.
+
+    Attributes
+    ----------
+    wm : ndarray, shape (x, y, z, p)
+        The white matter FOD, in MRtrix3's spherical harmonic basis [1]_ and in scanner (RAS) axes, whatever
+        the order of the image's own. p is 45 at lmax 8 and 91 at lmax 12. Saved with the input's affine, it
+        is an image that MRtrix3 reads. In DIPY, the basis is ``tournier07`` with ``legacy=False``.
+    gm : ndarray, shape (x, y, z), or None
+        The l = 0 coefficient of grey matter, from a three-tissue fit.
+    csf : ndarray, shape (x, y, z), or None
+        The l = 0 coefficient of CSF, from a fit of two or three tissues.
+    mask : ndarray of bool, shape (x, y, z)
+        The voxels that were fitted.
+    responses : dict of str to Response
+        The responses that were given or estimated, by tissue.
+    parameters : dict
+        As in a sidecar: ``lmax``, and for SR²-CSD the prior's ``strength``, among others.
+
+    References
+    ----------
+    .. [1] Tournier JD, Smith RE, Raffelt D, et al. (2019). MRtrix3: a fast, flexible and open software
+       framework for medical image processing and visualisation. NeuroImage 202:116137.
+
+    Examples
+    --------
+    A voxel that has the response's mean signal in all directions is full of fibres:
+
+    >>> import numpy as np
+    >>> from sr2csd_app import Response, fit_fods
+    >>> bvecs = np.random.default_rng(0).normal(size=(60, 3))
+    >>> bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True)
+    >>> dwi = np.full((1, 1, 1, 60), 620 / np.sqrt(4 * np.pi))
+    >>> responses = {"WM": Response([620, -440, 210, -70, 20])}
+    >>> fod = fit_fods(
+    ...     dwi, np.full(60, 3000), bvecs, np.eye(4), mask=[[[1]]], methods=["csd"], responses=responses
+    ... )["csd"]
+    >>> fod.wm.shape, fod.gm, fod.parameters["lmax"]
+    ((1, 1, 1, 45), None, 8)
+    >>> print(f"{fod.wm[0, 0, 0, 0] * np.sqrt(4 * np.pi):.2f}")
+    1.00
+    """
 
     wm: np.ndarray
-    """(x, y, z, p): coefficients in MRtrix3's basis and in scanner (RAS) axes."""
     gm: np.ndarray | None
-    """(x, y, z), from a three-tissue fit."""
     csf: np.ndarray | None
-    """(x, y, z), from a fit of two or three tissues."""
     mask: np.ndarray
     responses: dict[str, Response]
     parameters: dict[str, Any]
-    """As in a sidecar: `lmax`, and for SR²-CSD the prior's `strength`, among others."""
+
+
+def _check_image(image: np.ndarray, affine: np.ndarray) -> None:
+    if image.ndim != 4 or np.iscomplexobj(image):
+        raise InputError(f"dwi must be real and have the shape (x, y, z, volumes), not {image.shape}")
+    if affine.shape != (4, 4) or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError("affine must be an invertible 4 × 4 matrix")
 
 
 def _gradients(bvals: ArrayLike, bvecs: ArrayLike, affine: np.ndarray, axes: str, volumes: int) -> Gradients:
-    b, vectors = np.asarray(bvals, float).ravel(), np.asarray(bvecs, float)
-    vectors = vectors if vectors.shape == (volumes, 3) else vectors.T
+    """The checked gradient table, in scanner axes."""
+    b = np.asarray(bvals, float).ravel()
+    vectors = np.asarray(bvecs, float)
+    if vectors.shape != (volumes, 3):
+        vectors = vectors.T
     if len(b) != volumes or vectors.shape != (volumes, 3):
         raise InputError(
             f"dwi has {volumes} volumes, but bvals has shape {np.shape(bvals)} and bvecs {np.shape(bvecs)}"
@@ -52,9 +102,41 @@ def _gradients(bvals: ArrayLike, bvecs: ArrayLike, affine: np.ndarray, axes: str
         raise InputError("bvals must be finite and not negative")
     weighted = b > B0_THRESHOLD
     vectors = np.where(weighted[:, None], vectors, 0)
-    if len(bad := np.flatnonzero(weighted & ~(np.abs(np.linalg.norm(vectors, axis=1) - 1) <= ROUNDING))):
-        raise InputError(f"bvecs of weighted volumes must have unit length, but volume {bad[0]}'s has not")
-    return Gradients(b, unit(bvecs_to_scanner(vectors, affine) if axes == "bvec" else vectors))
+    is_unit = np.abs(np.linalg.norm(vectors, axis=1) - 1) <= ROUNDING
+    faulty = np.flatnonzero(weighted & ~is_unit)
+    if len(faulty):
+        raise InputError(f"bvecs of weighted volumes must have unit length, but volume {faulty[0]}'s has not")
+    if axes == "bvec":
+        vectors = bvecs_to_scanner(vectors, affine)
+    return Gradients(b, unit(vectors))
+
+
+def _check_responses(responses: Mapping[str, Response], tissue_model: str, tissues: tuple[str, ...]) -> None:
+    if not all(isinstance(response, Response) for response in responses.values()):
+        raise InputError("responses must map each tissue to a Response")
+    if tissue_model != "auto" and (len(responses) > 1) != (len(tissues) > 1):
+        raise InputError(f"tissue_model {tissue_model!r} does not suit responses for {', '.join(responses)}")
+
+
+def _masked_signal(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    if mask.shape != image.shape[:3] or not mask.any():
+        raise InputError(f"mask must have the shape {image.shape[:3]} and hold at least one voxel")
+    signal = gather(image, mask)
+    if not np.isfinite(signal.sum(dtype=float)):
+        raise InputError("dwi holds NaN or infinity inside the mask")
+    return signal
+
+
+def _as_images(fit: Fit, mask: np.ndarray, responses: Mapping[str, Response]) -> Fod:
+    isotropic = {tissue: scatter(rows[:, 0], mask) for tissue, rows in fit.tissues.items() if tissue != "WM"}
+    return Fod(
+        wm=scatter(fit.tissues["WM"], mask),
+        gm=isotropic.get("GM"),
+        csf=isotropic.get("CSF"),
+        mask=mask,
+        responses=dict(responses),
+        parameters=fit.parameters,
+    )
 
 
 def fit_fods(
@@ -71,57 +153,116 @@ def fit_fods(
     settings: Mapping[str, Any] | None = None,
     threads: int | None = None,
 ) -> dict[str, Fod]:
-    """Fit FODs to a preprocessed scan, and return them by method. No argument is changed.
+    """Fit fibre orientation distributions (FODs) to a preprocessed diffusion scan.
 
-    dwi: (x, y, z, n), with its 4 × 4 `affine`.
-    bvals: (n,) in s/mm².
-    bvecs: (n, 3) or (3, n), exactly as in a BIDS or FSL `.bvec` file. With `bvec_axes="scanner"` they lie
-        in scanner axes, as in MRtrix3's tables.
-    mask: (x, y, z). By default a brain mask is computed.
-    methods: any of "csd", "supercsd" and "sr2csd".
-    tissue_model: "auto" fits three tissues where there are two or more weighted shells.
-    responses: by tissue ("WM", "GM", "CSF"). They decide the tissues. By default they are estimated.
-    settings: the `fod` section of the settings, such as `{"strength": 1.0, "super_lmax": 10}`.
-    threads: by default, all that the process was granted. The result does not depend on it.
+    Nothing is denoised or corrected here, and no argument is changed.
 
-    Unusable input raises `InputError`; doubtful input gives a `UserWarning`.
+    Parameters
+    ----------
+    dwi : array_like, shape (x, y, z, n)
+        The diffusion image.
+    bvals : array_like, shape (n,)
+        The b-values in s/mm². Volumes up to 50 count as unweighted.
+    bvecs : array_like, shape (n, 3) or (3, n)
+        The gradient directions, of unit length for weighted volumes.
+    affine : array_like, shape (4, 4)
+        From voxel indices to scanner (RAS) coordinates in mm, as nibabel gives it.
+    bvec_axes : {"bvec", "scanner"}, default "bvec"
+        With "bvec", `bvecs` are exactly as in a BIDS or FSL ``.bvec`` file. With "scanner" they lie in
+        scanner axes, as in MRtrix3's tables.
+    mask : array_like, shape (x, y, z), optional
+        The voxels to fit, where it is positive. By default a brain mask is computed.
+    methods : sequence of {"csd", "supercsd", "sr2csd"}, default all
+        Constrained spherical deconvolution at lmax 8 and super-resolved at lmax 12 [1]_, and SR²-CSD,
+        which adds a spatial prior to the latter [2]_.
+    tissue_model : {"auto", "ssst", "msmt"}, default "auto"
+        "ssst" fits white matter to the highest shell. "msmt" fits white matter, grey matter and CSF to all
+        volumes [3]_, or white matter and CSF if there is one weighted shell. "auto" is "msmt" for two or
+        more weighted shells, and else "ssst".
+    responses : mapping of str to Response, optional
+        For "WM", and perhaps "GM" and "CSF". They decide the tissues. By default they are estimated, which
+        needs an unweighted volume.
+    settings : mapping, optional
+        The ``fod`` section of the settings, such as ``{"strength": 1.0, "super_lmax": 10}``.
+    threads : int, optional
+        By default, all the CPUs that the process was granted. The result does not depend on it.
+
+    Returns
+    -------
+    fods : dict of str to Fod
+        The result of each method, by its name.
+
+    Raises
+    ------
+    InputError
+        If the input or a setting cannot be used.
+
+    Warns
+    -----
+    UserWarning
+        If an estimated response is doubtful, or voxels did not converge.
+
+    See Also
+    --------
+    find_peaks : The fibre directions of the result.
+
+    References
+    ----------
+    .. [1] Tournier JD, Calamante F, Connelly A (2007). Robust determination of the fibre orientation
+       distribution in diffusion MRI: non-negativity constrained super-resolved spherical deconvolution.
+       NeuroImage 35:1459–1472.
+    .. [2] Taskin E, et al. (2026). Spatially regularized super-resolved constrained spherical deconvolution
+       (SR²-CSD) of diffusion MRI data. NeuroImage, 121656.
+    .. [3] Jeurissen B, Tournier JD, Dhollander T, Connelly A, Sijbers J (2014). Multi-tissue constrained
+       spherical deconvolution for improved analysis of multi-shell diffusion MRI data.
+       NeuroImage 103:411–426.
+
+    Examples
+    --------
+    Simulate a noisy block of fibres along z, with one unweighted volume and 60 directions:
+
+    >>> import numpy as np
+    >>> from sr2csd_app import find_peaks, fit_fods
+    >>> rng = np.random.default_rng(0)
+    >>> bvals = np.r_[0, np.full(60, 2000)]
+    >>> bvecs = rng.normal(size=(61, 3))
+    >>> bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True)
+    >>> signal = 1000 * np.exp(-bvals * (0.3e-3 + 1.4e-3 * bvecs[:, 2] ** 2))
+    >>> dwi = signal + rng.normal(0, 10, size=(4, 4, 4, 61))
+
+    Fit it, and find the strongest peak of one voxel:
+
+    >>> fods = fit_fods(dwi, bvals, bvecs, np.diag([2, 2, 2, 1]), mask=np.ones((4, 4, 4)))
+    >>> {method: fod.wm.shape for method, fod in fods.items()}
+    {'csd': (4, 4, 4, 45), 'supercsd': (4, 4, 4, 91), 'sr2csd': (4, 4, 4, 91)}
+    >>> peak = find_peaks(fods["sr2csd"].wm)[2, 2, 2, 0]
+    >>> np.abs(peak / np.linalg.norm(peak)).round(1).tolist()
+    [0.0, 0.0, 1.0]
     """
-    image, matrix = np.asarray(dwi), np.asarray(affine, float)
-    if image.ndim != 4 or np.iscomplexobj(image):
-        raise InputError(f"dwi must be real and have the shape (x, y, z, volumes), not {image.shape}")
-    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:3, :3]) < 3:
-        raise InputError("affine must be an invertible 4 × 4 matrix")
+    image = np.asarray(dwi)
+    affine = np.asarray(affine, float)
+    _check_image(image, affine)
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}")
-    gradients = _gradients(bvals, bvecs, matrix, bvec_axes, image.shape[3])
-    given = {"methods": methods} | {f"fod.{key}": value for key, value in (settings or {}).items()}
-    chosen = load_settings(overrides=given, origin="fit_fods")
+    gradients = _gradients(bvals, bvecs, affine, bvec_axes, image.shape[3])
+    overrides = {"methods": methods} | {f"fod.{key}": value for key, value in (settings or {}).items()}
+    chosen = load_settings(overrides=overrides, origin="fit_fods")
     tissues = choose_tissues(gradients, tissue_model)
-    if responses and not all(isinstance(response, Response) for response in responses.values()):
-        raise InputError("responses must map each tissue to a Response")
-    if responses and tissue_model != "auto" and (len(responses) > 1) != (len(tissues) > 1):
-        raise InputError(f"tissue_model {tissue_model!r} does not suit responses for {', '.join(responses)}")
+    if responses:
+        _check_responses(responses, tissue_model, tissues)
+
     with use_threads(threads):
-        inside = brain_mask(image, gradients, matrix) if mask is None else np.asarray(mask) > 0
-        if inside.shape != image.shape[:3] or not inside.any():
-            raise InputError(f"mask must have the shape {image.shape[:3]} and hold at least one voxel")
-        signal = gather(image, inside)
-        if not np.isfinite(signal.sum(dtype=float)):
-            raise InputError("dwi holds NaN or infinity inside the mask")
+        inside = brain_mask(image, gradients, affine) if mask is None else np.asarray(mask) > 0
+        signal = _masked_signal(image, inside)
         if not responses:
             estimate = estimate_responses(signal, inside, gradients, tissues, chosen.fod.response)
             responses = estimate.responses
             for doubt in estimate.warnings:
                 warnings.warn(doubt, stacklevel=2)
-        deconvolution = Deconvolution(signal, inside, matrix, gradients, dict(responses), chosen.fod)
-        fits = {method: deconvolution.fit(method) for method in chosen.methods}
-    fods = {}
+        deconvolution = Deconvolution(signal, inside, affine, gradients, dict(responses), chosen.fod)
+        fits = {str(method): deconvolution.fit(method) for method in chosen.methods}
+
     for method, fit in fits.items():
         if fit.unconverged_voxels:
             warnings.warn(f"{method}: {fit.unconverged_voxels} voxels did not converge fully", stacklevel=2)
-        gm, csf = (scatter(fit.tissues[t][:, 0], inside) if t in fit.tissues else None for t in ("GM", "CSF"))
-        wm = scatter(fit.tissues["WM"], inside)
-        fods[str(method)] = Fod(
-            wm=wm, gm=gm, csf=csf, mask=inside, responses=dict(responses), parameters=fit.parameters
-        )
-    return fods
+    return {method: _as_images(fit, inside, responses) for method, fit in fits.items()}

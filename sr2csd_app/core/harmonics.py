@@ -1,6 +1,9 @@
-"""MRtrix3's basis of even, real, orthonormal spherical harmonics.
+"""MRtrix3's basis of even, real, orthonormal spherical harmonics (Tournier et al., NeuroImage 2019, 116137).
 
-It is DIPY's `tournier07` with `legacy=False`. The coefficient of degree l and order m has index l(l+1)/2 + m.
+With the polar angle θ from z, the azimuth φ from x, and P the normalised associated Legendre function of
+degree l and order |m|, a harmonic is √2 P(cos θ) sin |m|φ for m < 0, P(cos θ) for m = 0, and
+√2 P(cos θ) cos mφ for m > 0. Its coefficient has the index l(l+1)/2 + m. Odd degrees are left out, as
+diffusion is the same in opposite directions. This is DIPY's `tournier07` with `legacy=False`.
 """
 
 import numpy as np
@@ -25,23 +28,29 @@ def lmax_of(count: int) -> int:
 
 
 def degrees(lmax: int) -> np.ndarray:
-    """The degree l of each coefficient."""
+    """The degree l of each coefficient (p,)."""
     even = np.arange(0, lmax + 1, 2)
     return np.repeat(even, 2 * even + 1)
 
 
 def sh_basis(directions: np.ndarray, lmax: int) -> np.ndarray:
-    """The matrix (n, p) from coefficients to amplitudes along `directions` (n, 3)."""
+    """The matrix (n, p) from coefficients to amplitudes along `directions` (n, 3), of any length.
+
+    The coefficients are in the frame of the directions.
+    """
     x, y, z = np.asarray(directions, float).T
+    polar = np.arctan2(np.hypot(x, y), z)
+    azimuth = np.arctan2(y, x)
     degree = degrees(lmax)
     order = np.arange(len(degree)) - degree * (degree + 1) // 2
-    legendre = sph_legendre_p_all(lmax, lmax, np.arctan2(np.hypot(x, y), z))[0, degree, np.abs(order)].T
-    angle = np.arctan2(y, x)[:, None] * np.abs(order)
-    around = np.where(order < 0, np.sin(angle), np.cos(angle)) * np.where(order == 0, 1, np.sqrt(2))
-    return np.ascontiguousarray(legendre * around)
+    legendre = sph_legendre_p_all(lmax, lmax, polar)[0, degree, np.abs(order)].T
+    phase = azimuth[:, None] * np.abs(order)
+    azimuthal = np.where(order < 0, np.sin(phase), np.cos(phase)) * np.where(order == 0, 1, np.sqrt(2))
+    return np.ascontiguousarray(legendre * azimuthal)
 
 
 def zonal_basis(cosines: np.ndarray, lmax: int) -> np.ndarray:
     """The m = 0 harmonics (..., lmax/2 + 1) at the given cosines of the angle to their axis."""
     even = np.arange(0, lmax + 1, 2)
-    return np.polynomial.legendre.legvander(cosines, lmax)[..., even] * np.sqrt((2 * even + 1) / (4 * np.pi))
+    legendre = np.polynomial.legendre.legvander(cosines, lmax)[..., even]
+    return legendre * np.sqrt((2 * even + 1) / (4 * np.pi))

@@ -1,8 +1,19 @@
 """The one way in which kernels are compiled, and kept on disk.
 
-Numba's own cache does not suit containers and clusters. It is not read from a read-only folder, it belongs to
-one model of CPU, it misses changes to the kernels that a kernel calls, and jobs that fill it at the same time
-can mix up its numbered files. Here each compiled kernel is one file, named after all that it depends on.
+Each compiled kernel is one file, named after a digest of all that it depends on, and written atomically. This
+takes Numba's private interface (`Dispatcher._cache`, `CompileResult._reduce` and `_rebuild`), so
+pyproject.toml holds Numba to one minor version. The public `cache=True` loads as fast, but in Numba 0.68:
+
+- Jobs that fill it at once can corrupt it. `IndexDataCacheFile.save` takes the first free number from an
+  index without a lock, so two jobs with different signatures or CPUs can take the same one. The index then
+  points to the other's machine code, and loading does not check.
+- It is keyed by the exact CPU, so what an image holds serves no other model. `NUMBA_CPU_NAME` mends that
+  only if set before Numba loads and for the whole process, which `fit_fods` may not do to its caller.
+- It looks only at a kernel's own file. After a change to a kernel that is called from another file, the
+  caller still runs the old code.
+- Its locators pass over a read-only folder. One of our own, in `NUMBA_CACHE_LOCATOR_CLASSES`, could read
+  there, but it names a single folder: a kernel that the image lacks could not be kept elsewhere. Nor does a
+  locator have a say in the numbering or the key.
 """
 
 import hashlib
@@ -34,8 +45,15 @@ KERNELS: dict[Any, "_Cache"] = {}
 
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
 _FASTMATH = ("arcp", "contract", "nsz", "reassoc")
+
+# Threads run kernels side by side, and a division by zero gives infinity without a check in each loop.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
 _X86_64_V3 = "avx avx2 bmi bmi2 cx16 f16c fma lzcnt movbe popcnt sahf sse3 sse4.1 sse4.2 ssse3 xsave"
+"""The instructions of that level of the x86-64 ABI, by LLVM's names."""
+
+_DIGEST_LENGTH = 24
+"""Hexadecimal digits. 96 bits rule out a chance collision, and keep file names short."""
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +68,7 @@ def cpu_family() -> str:
 
 
 def _digest(*values: object) -> str:
-    return hashlib.sha256(repr(values).encode()).hexdigest()[:24]
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 class _Cache(NullCache):
@@ -71,10 +89,14 @@ class _Cache(NullCache):
                 yield from KERNELS[value].needs()
 
     def _contents(self) -> list[Any]:
-        constants = (
-            v for v in self._globals() if isinstance(v, int | float | tuple | np.generic | np.ndarray)
-        )
-        return [self._source, *(v.tolist() if isinstance(v, np.ndarray) else v for v in constants)]
+        """The kernel's source file, and the global constants that Numba freezes into it."""
+        contents: list[Any] = [self._source]
+        for value in self._globals():
+            if isinstance(value, np.ndarray):
+                contents.append(value.tolist())
+            elif isinstance(value, int | float | tuple | np.generic):
+                contents.append(value)
+        return contents
 
     def _name(self, signature: Any, target: tuple[str, ...]) -> str:
         tools = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
@@ -86,8 +108,9 @@ class _Cache(NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The kernel as compiled for this very CPU, or else for its family."""
         context.refresh()
-        own = context.codegen().magic_tuple()
-        names = [self._name(signature, target) for target in (own, (own[0], cpu_family(), ""))]
+        this_cpu = context.codegen().magic_tuple()  # the platform, the CPU's name and its features
+        its_family = (this_cpu[0], cpu_family(), "")
+        names = [self._name(signature, target) for target in (this_cpu, its_family)]
         for path in (folder / name for folder in kernel_folders() for name in names):
             try:
                 return CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))

@@ -11,10 +11,37 @@ from .gradients import B0_THRESHOLD, SHELL_GAP
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """A tissue's signal as zonal harmonics, laid out as in MRtrix3's response files.
+    """A tissue's response function: its signal as zonal harmonics, laid out as in MRtrix3's files.
 
-    `coefficients` has a row per shell and a column per even degree. `bvals` gives each row's b-value in
-    s/mm²; without them, the rows must match the shells of the scan in number and order.
+    Parameters
+    ----------
+    coefficients : array_like, shape (shells, degrees)
+        A row per shell and a column per even degree (l = 0, 2, 4, ...), in the units of the image. They are
+        the m = 0 coefficients of the signal of a fibre along z [1]_, so the first is √(4π) times the shell's
+        mean signal. An isotropic tissue has one column. ``numpy.loadtxt(path, ndmin=2)`` reads them from a
+        file of MRtrix3's ``dwi2response``.
+    bvals : array_like, shape (shells,), optional
+        Each row's b-value in s/mm². Without them, the rows must match the shells of the fit in number and
+        rising order: the highest shell for one tissue, and b = 0 and every shell for more.
+
+    Raises
+    ------
+    InputError
+        If a coefficient is not finite, the first column is negative or all zero, or `bvals` does not have
+        one value per row.
+
+    References
+    ----------
+    .. [1] Tournier JD, Calamante F, Connelly A (2007). Robust determination of the fibre orientation
+       distribution in diffusion MRI: non-negativity constrained super-resolved spherical deconvolution.
+       NeuroImage 35:1459–1472.
+
+    Examples
+    --------
+    >>> from sr2csd_app import Response
+    >>> wm = Response([[3545, 0, 0], [1780, -610, 105], [620, -440, 210]], bvals=[0, 1000, 3000])
+    >>> wm.for_shells([2995]).coefficients.tolist()
+    [[620.0, -440.0, 210.0]]
     """
 
     coefficients: np.ndarray
@@ -33,7 +60,10 @@ class Response:
                 raise InputError(f"the response has {len(rows)} rows but {np.size(self.bvals)} b-values")
 
     def for_shells(self, bvals: Sequence[float] | np.ndarray) -> "Response":
-        """The rows for the shells at `bvals`, where 0 stands for the unweighted volumes."""
+        """The rows for the shells at `bvals`, in s/mm², where 0 stands for the unweighted volumes.
+
+        Each shell takes the row of the nearest b-value. `InputError` is raised if that is another shell's.
+        """
         wanted = np.asarray(bvals, float)
         if self.bvals is None:
             if len(self.coefficients) != len(wanted):
@@ -42,13 +72,14 @@ class Response:
                     f"one for each of b = {list_bvals(wanted)}; add a line such as '# Shells: 0,1000'"
                 )
             return Response(self.coefficients, wanted)
-        distances = np.abs(np.where(self.bvals <= B0_THRESHOLD, 0, self.bvals) - wanted[:, None])
-        lacking = wanted[distances.min(1) > SHELL_GAP]
+        available = np.where(self.bvals <= B0_THRESHOLD, 0, self.bvals)
+        distances = np.abs(available - wanted[:, None])
+        lacking = wanted[distances.min(axis=1) > SHELL_GAP]
         if len(lacking):
             raise InputError(
                 f"the response is for b = {list_bvals(self.bvals)} and lacks b = {list_bvals(lacking)}"
             )
-        return Response(self.coefficients[distances.argmin(1)], wanted)
+        return Response(self.coefficients[distances.argmin(axis=1)], wanted)
 
 
 def list_bvals(bvals: np.ndarray) -> str:

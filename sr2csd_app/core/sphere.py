@@ -1,4 +1,8 @@
-"""Evenly spread axes. A direction and its opposite are one axis."""
+"""Evenly spread axes. A direction and its opposite are one axis.
+
+Evenness is judged as for gradient tables: each axis is a pair of opposite charges on the sphere, and the
+less their electrostatic energy the better (Jones et al., Magnetic Resonance in Medicine 1999, 42:515–525).
+"""
 
 from functools import cache
 
@@ -6,28 +10,58 @@ import numpy as np
 
 from .gradients import unit
 
+_GOLDEN_TURN = 3 - np.sqrt(5)
+"""The golden angle over π. Points that follow each other by it never line up."""
+
+# The spiral is even but for its seam at the equator, which a few short steps smooth out. These three values
+# are empirical: longer steps overshoot, and more of them cost time at each start. They fix the constraint
+# axes, so a change alters every FOD a little.
+_REPULSION_STEPS = 40
+_STEP_PER_FORCE = 0.03
+_LONGEST_STEP = 0.1  # of the spacing between axes
+
+_LARGEST_COSINE = 1 - 1e-9
+"""Keeps the energy of a repeated direction finite."""
+
+
+def _fibonacci_spiral(count: int) -> np.ndarray:
+    """Unit vectors (count, 3) on the upper half of the sphere, each with the same area around it."""
+    index = np.arange(count)
+    z = (index + 0.5) / count
+    azimuth = index * np.pi * _GOLDEN_TURN
+    radius = np.sqrt(1 - z**2)
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
+
+
+def _repulsion(axes: np.ndarray) -> np.ndarray:
+    """The force (n, 3) on each axis along the sphere, for an energy of 1/sin³ of each pair's angle.
+
+    That is steeper than Coulomb's, so near neighbours decide.
+    """
+    cosines = axes @ axes.T
+    np.fill_diagonal(cosines, 0)
+    squared_sines = 1 - cosines**2
+    force = -(cosines / (squared_sines * squared_sines * np.sqrt(squared_sines))) @ axes
+    outwards = (force * axes).sum(axis=1, keepdims=True)
+    return force - axes * outwards
+
 
 @cache
 def hemisphere(count: int) -> np.ndarray:
-    """`count` unit vectors (count, 3), read-only: a Fibonacci spiral, relaxed by electrostatic repulsion."""
-    index = np.arange(count)
-    z = (index + 0.5) / count
-    azimuth = index * np.pi * (3 - np.sqrt(5))
-    points = np.column_stack([np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z])
+    """`count` unit vectors (count, 3), read-only: a Fibonacci spiral, relaxed by repulsion."""
+    axes = _fibonacci_spiral(count)
     spacing = np.sqrt(2 * np.pi / count)
-    for _ in range(40):
-        cosines = points @ points.T
-        np.fill_diagonal(cosines, 0)
-        sines2 = 1 - cosines**2
-        push = -(cosines / (sines2 * sines2 * np.sqrt(sines2))) @ points
-        move = 0.03 * spacing**5 * (push - points * (push * points).sum(1, keepdims=True))
-        points = unit(points + move / (1 + np.linalg.norm(move, axis=1, keepdims=True) / (0.1 * spacing)))
-    points.setflags(write=False)
-    return points
+    for _ in range(_REPULSION_STEPS):
+        # The force between neighbours goes with the inverse fifth power of their angle.
+        step = _STEP_PER_FORCE * spacing**5 * _repulsion(axes)
+        length = np.linalg.norm(step, axis=1, keepdims=True)
+        axes = unit(axes + step / (1 + length / (_LONGEST_STEP * spacing)))
+    axes.setflags(write=False)
+    return axes
 
 
 def spread_subset(directions: np.ndarray, count: int) -> np.ndarray:
-    """Sorted indices of `count` well-spread `directions`, chosen greedily.
+    """Sorted indices of `count` well-spread unit `directions` (n, 3), chosen greedily.
 
     Each step adds the axis that is farthest from those already chosen. Every axis is tried as the first,
     and the subset of least electrostatic energy wins, so the order of the volumes does not matter.
@@ -35,12 +69,17 @@ def spread_subset(directions: np.ndarray, count: int) -> np.ndarray:
     total = len(directions)
     if count >= total:
         return np.arange(total)
-    closeness = np.minimum(np.abs(directions @ directions.T), 1 - 1e-9)
-    energy = 1 / np.sqrt(1 - closeness) + 1 / np.sqrt(1 + closeness)
+    cosines = np.minimum(np.abs(directions @ directions.T), _LARGEST_COSINE)
+    energy = 1 / np.sqrt(1 - cosines) + 1 / np.sqrt(1 + cosines)
     np.fill_diagonal(energy, 0)
-    np.fill_diagonal(closeness, np.inf)
-    chosen, nearest = [np.arange(total)], closeness.copy()
+    np.fill_diagonal(cosines, np.inf)  # so that no axis is chosen twice
+    # All subsets grow side by side. Row i belongs to the one that starts with axis i.
+    picks = [np.arange(total)]
+    cosine_to_subset = cosines.copy()
     for _ in range(count - 1):
-        chosen.append(nearest.argmin(1))
-        np.maximum(nearest, closeness[chosen[-1]], out=nearest)
-    return np.sort(min(np.transpose(chosen), key=lambda subset: energy[np.ix_(subset, subset)].sum()))
+        farthest = cosine_to_subset.argmin(axis=1)
+        picks.append(farthest)
+        np.maximum(cosine_to_subset, cosines[farthest], out=cosine_to_subset)
+    subsets = np.transpose(picks)
+    best = min(subsets, key=lambda subset: energy[np.ix_(subset, subset)].sum())
+    return np.sort(best)

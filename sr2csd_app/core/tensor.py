@@ -1,4 +1,9 @@
-"""Diffusion tensors by weighted least squares, batched for speed. DIPY's fit is the test oracle."""
+"""Diffusion tensors by weighted linear least squares, batched for speed. DIPY's fit is the test oracle.
+
+The model ln S = ln S0 − b gᵀDg is linear in the tensor D and ln S0. The logarithm magnifies the noise of low
+signals, so each volume is weighted by the square of the signal that an unweighted fit predicts for it
+(Veraart et al., NeuroImage 2013, 81:335–346).
+"""
 
 from dataclasses import dataclass
 
@@ -8,8 +13,27 @@ from .errors import InputError
 from .gradients import Gradients
 from .threads import blocks, thread_map
 
-_ELEMENTS = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
-_SIGNAL_FLOOR = 1e-4  # of the voxel's largest value, so that the intensity scale does not matter
+_UNKNOWNS = 7
+"""Dxx, Dyy, Dzz, Dxy, Dxz, Dyz and ln S0."""
+
+_TENSOR_ENTRIES = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+"""Which of the unknowns stands at each place of D."""
+
+_B_UNIT = 1000
+"""The fit takes b in ms/µm² and gives D in µm²/ms, so that all unknowns are of order one."""
+
+_SIGNAL_FLOOR = 1e-4
+"""Keeps the logarithm finite. It is a share of the voxel's largest value, so the scale does not matter."""
+
+# Logarithms relative to the voxel's largest value. They only keep the fits of wild voxels finite.
+_LARGEST_LOG_PREDICTION = 2
+_LARGEST_LOG_S0 = 10
+
+_LEAST_EIGENVALUE = 1e-7
+"""In µm²/ms. Smaller ones count as zero, or rounding would give a flat signal an FA."""
+
+_BLOCK_VOXELS = 2048
+"""Keeps the double-precision copies of the signal small."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,43 +46,52 @@ class Tensors:
 
     @property
     def md(self) -> np.ndarray:
-        """Mean diffusivity."""
+        """Mean diffusivity (V,), in mm²/s."""
         return self.eigenvalues.mean(1)
 
     @property
     def fa(self) -> np.ndarray:
-        """Fractional anisotropy; zero where the tensor is."""
-        spread = ((self.eigenvalues - self.md[:, None]) ** 2).sum(1)
-        return np.sqrt(1.5 * spread / np.maximum((self.eigenvalues**2).sum(1), 1e-20)).clip(0, 1)
+        """Fractional anisotropy (V,); zero where the tensor is."""
+        squared_deviation = ((self.eigenvalues - self.md[:, None]) ** 2).sum(axis=1)
+        squared_norm = np.maximum((self.eigenvalues**2).sum(axis=1), 1e-20)  # never 0 / 0
+        return np.sqrt(1.5 * squared_deviation / squared_norm).clip(0, 1)
 
 
-def _design(gradients: Gradients) -> np.ndarray:
+def _design_matrix(gradients: Gradients) -> np.ndarray:
+    """The matrix (n, 7) from the unknowns to the logarithm of the signal."""
     x, y, z = gradients.directions.T
-    b = np.where(gradients.b0s, 0, gradients.bvals / 1000)
+    b = np.where(gradients.b0s, 0, gradients.bvals / _B_UNIT)
     products = np.column_stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z])
     return np.column_stack([-b[:, None] * products, np.ones(len(b))])
 
 
 def fit_tensor(signal: np.ndarray, gradients: Gradients) -> Tensors:
     """Fit a tensor to each row of `signal` (V, n). Its axes are the scanner's."""
-    design = _design(gradients)
-    if np.linalg.matrix_rank(design) < 7:
+    design = _design_matrix(gradients)
+    if np.linalg.matrix_rank(design) < _UNKNOWNS:
         raise InputError("a tensor needs an unweighted volume and six independent gradient directions")
-    inverse = np.linalg.pinv(design)
-    outer = (design[:, :, None] * design[:, None, :]).reshape(-1, 49)
-    eigenvalues, direction = np.empty((2, len(signal), 3), np.float32)
+    unweighted_fit = np.linalg.pinv(design)
+    outer_products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+    eigenvalues = np.empty((len(signal), 3), np.float32)
+    direction = np.empty((len(signal), 3), np.float32)
     s0 = np.empty(len(signal), np.float32)
 
-    def fit(block: slice) -> None:
+    def fit_block(block: slice) -> None:
         rows = signal[block].astype(float)
-        top = rows.max(1, keepdims=True).clip(0)
-        logs = np.log(np.maximum(rows / np.where(top > 0, top, np.inf), _SIGNAL_FLOOR))
-        weights = np.exp(2 * (logs @ inverse.T @ design.T).clip(np.log(_SIGNAL_FLOOR), 2))
-        fitted = np.linalg.solve((weights @ outer).reshape(-1, 7, 7), ((weights * logs) @ design)[..., None])
-        values, vectors = np.linalg.eigh(fitted[:, _ELEMENTS, 0])
-        eigenvalues[block] = np.where(values > 1e-7, values / 1000, 0)[:, ::-1]
-        direction[block] = vectors[..., 2]
-        s0[block] = np.exp(fitted[:, 6, 0].clip(max=10)) * top[:, 0]
+        largest = rows.max(axis=1, keepdims=True).clip(0)
+        relative = rows / np.where(largest > 0, largest, np.inf)
+        log_signal = np.log(np.maximum(relative, _SIGNAL_FLOOR))
 
-    thread_map(fit, blocks(len(signal), 2048))
+        log_predicted = log_signal @ unweighted_fit.T @ design.T
+        weights = np.exp(2 * log_predicted.clip(np.log(_SIGNAL_FLOOR), _LARGEST_LOG_PREDICTION))
+        normal_matrices = (weights @ outer_products).reshape(-1, _UNKNOWNS, _UNKNOWNS)
+        right_sides = (weights * log_signal) @ design
+        fitted = np.linalg.solve(normal_matrices, right_sides[..., None])[..., 0]
+
+        rising, vectors = np.linalg.eigh(fitted[:, _TENSOR_ENTRIES])
+        eigenvalues[block] = np.where(rising > _LEAST_EIGENVALUE, rising / _B_UNIT, 0)[:, ::-1]
+        direction[block] = vectors[..., -1]
+        s0[block] = np.exp(fitted[:, -1].clip(max=_LARGEST_LOG_S0)) * largest[:, 0]
+
+    thread_map(fit_block, blocks(len(signal), _BLOCK_VOXELS))
     return Tensors(eigenvalues, direction, s0)

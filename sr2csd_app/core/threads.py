@@ -28,8 +28,9 @@ def _cgroup_cpus(root: Path) -> float:
     """The CPU quota under cgroup v2 or v1; infinite where there is none."""
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         try:
-            quota, period = map(int, " ".join((root / name).read_text() for name in names).split())
-        except (OSError, ValueError):
+            text = " ".join((root / name).read_text() for name in names)
+            quota, period = map(int, text.split())
+        except (OSError, ValueError):  # Without a quota, v2 writes "max" and v1 writes -1.
             continue
         if quota > 0:
             return quota / period
@@ -78,7 +79,8 @@ def report_progress(callback: Progress | None) -> Iterator[None]:
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`[function(item) for item in items]` on the current threads. Nested calls run serially."""
     work = list(items)
-    threads, progress = min(thread_count(), len(work)), _progress.get()
+    threads = min(thread_count(), len(work))
+    progress = _progress.get()
 
     def collect(results: Iterable[Result]) -> list[Result]:
         collected = []

@@ -1,6 +1,12 @@
-"""Between images and the rows of voxels that fits work on."""
+"""Between images and the rows of voxels that fits work on.
+
+An array (V, ...) has a row for each voxel of a mask, in the order of `image[mask]`.
+"""
 
 import numpy as np
+
+_VOLUMES_AT_ONCE = 16
+"""So many float32 values fill a cache line of each row that is written."""
 
 
 def gather(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -10,8 +16,9 @@ def gather(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     index = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
     volumes = image.reshape(mask.size, -1, order="F").T
     rows = np.empty((len(index), len(volumes)), np.float32)
-    for start in range(0, len(volumes), 16):
-        rows[:, start : start + 16] = volumes[start : start + 16].take(index, axis=1).T
+    for start in range(0, len(volumes), _VOLUMES_AT_ONCE):
+        batch = slice(start, start + _VOLUMES_AT_ONCE)
+        rows[:, batch] = volumes[batch].take(index, axis=1).T
     return rows
 
 
@@ -23,10 +30,10 @@ def scatter(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def neighbours(mask: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The rows (k, V) of the voxels at `offsets` (k, 3) from each voxel; -1 outside the mask."""
+    """The rows (k, V) of the voxels at `offsets` (k, 3), in voxels, from each voxel; -1 outside the mask."""
     margin = int(np.abs(offsets).max())
-    rows = np.full(np.add(mask.shape, 2 * margin), -1, np.int32)
-    places = np.flatnonzero(np.pad(mask, margin))
-    rows.flat[places] = np.arange(len(places))
-    steps = offsets @ (np.array(rows.strides) // rows.itemsize)
-    return np.stack([rows.ravel()[places + step] for step in steps])
+    row_image = np.full(np.add(mask.shape, 2 * margin), -1, np.int32)
+    flat_indices = np.flatnonzero(np.pad(mask, margin))
+    row_image.flat[flat_indices] = np.arange(len(flat_indices))
+    flat_offsets = offsets @ (np.array(row_image.strides) // row_image.itemsize)
+    return np.stack([row_image.ravel()[flat_indices + offset] for offset in flat_offsets])

@@ -1,4 +1,7 @@
-"""The settings of the paper's equations."""
+"""The settings of Eq. 5, 7 and 8 of Taskin et al. (NeuroImage 2026, 121656).
+
+k₁ and k₂ scale λ₁ and λ₂ of Eq. 5, τ is the threshold of Eq. 2, and κ² = ρ² c in Eq. 8.
+"""
 
 from typing import Annotated, Literal
 

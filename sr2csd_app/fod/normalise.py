@@ -1,9 +1,14 @@
-"""Multi-tissue intensity normalisation in the log domain (Raffelt 2017, Dhollander 2021).
+"""Multi-tissue intensity normalisation in the log domain (Dhollander et al., Proc. ISMRM 2021, 29:2472).
 
-MRtrix3's `mtnormalise` is the test oracle.
+Every voxel of the brain is full of tissue, so the tissues' l = 0 coefficients should add up to the same
+everywhere, once each has a balance factor for the scale of its response. What varies smoothly in that sum is
+taken as the bias field. Two least-squares fits alternate: the balance factors for the present field, and a
+polynomial to the logarithm of the balanced sum. Outliers, such as lesions and the mask's rim, are left out of
+both. MRtrix3's `mtnormalise` is the test oracle.
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -12,9 +17,17 @@ from ..core.errors import InputError
 REFERENCE = 1 / np.sqrt(4 * np.pi)
 """The l = 0 coefficient of a voxel that is full of tissue."""
 
-_ORDER = 3
-_ITERATIONS = 15
+# The defaults of `mtnormalise`, so that the two give the same field.
+_POLYNOMIAL_DEGREE = 3
+_FIELD_ITERATIONS = 15
 _BALANCE_ITERATIONS = 7
+
+# Tukey's fences, in interquartile ranges beyond the quartiles. The first, before any correction, is wide.
+_FIRST_FENCE = 3.0
+_FENCE = 1.5
+
+_RANK_TOLERANCE = 1e-12
+"""Drops the monomials that a mask of few slices cannot tell apart."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,23 +38,44 @@ class Normalisation:
     balance: dict[str, float]
 
 
-def _polynomials(mask: np.ndarray) -> np.ndarray:
+def _monomials(mask: np.ndarray) -> np.ndarray:
     """Monomials (V, k) of position. Their span is the same on any affine grid, so indices serve."""
-    points = np.argwhere(mask).astype(float)
-    points = (points - points.mean(0)) / np.maximum(points.std(0), 1)
-    powers = [p for p in np.ndindex(*(_ORDER + 1,) * 3) if sum(p) <= _ORDER]
-    return np.column_stack([np.prod(points**p, axis=1) for p in powers])
+    positions = np.argwhere(mask).astype(float)
+    positions = (positions - positions.mean(axis=0)) / np.maximum(positions.std(axis=0), 1)
+    candidates = product(range(_POLYNOMIAL_DEGREE + 1), repeat=3)
+    exponents = [powers for powers in candidates if sum(powers) <= _POLYNOMIAL_DEGREE]
+    return np.column_stack([np.prod(positions**powers, axis=1) for powers in exponents])
 
 
-def _inliers(total: np.ndarray, reach: float) -> np.ndarray:
-    """Voxels whose logarithm lies within `reach` interquartile ranges of the quartiles."""
-    logs = np.log(total, where=total > 0, out=np.full(len(total), -np.inf))
-    low, high = np.percentile(logs[total > 0], [25, 75])
-    return (logs >= low - reach * (high - low)) & (logs <= high + reach * (high - low))
+def _inliers(total: np.ndarray, fence: float) -> np.ndarray:
+    """Where the logarithm of `total` (V,) lies within `fence` interquartile ranges of its quartiles."""
+    positive = total > 0
+    logs = np.log(total, where=positive, out=np.full(len(total), -np.inf))
+    lower, upper = np.percentile(logs[positive], [25, 75])
+    margin = fence * (upper - lower)
+    return (logs >= lower - margin) & (logs <= upper + margin)
 
 
 def _least_squares(design: np.ndarray, target: np.ndarray) -> np.ndarray:
-    return np.linalg.lstsq(design.T @ design, design.T @ target, rcond=1e-12)[0]
+    return np.linalg.lstsq(design.T @ design, design.T @ target, rcond=_RANK_TOLERANCE)[0]
+
+
+def _balance(densities: np.ndarray, inliers: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The factors that make the sum of `densities` (V, tissues) most even, and the inliers of that sum.
+
+    Their geometric mean is 1, which leaves the overall scale to the field.
+    """
+    for _ in range(_BALANCE_ITERATIONS):
+        factors = _least_squares(densities[inliers], np.ones(inliers.sum()))
+        if (factors <= 0).any():
+            tissue = names[factors.argmin()]
+            raise InputError(f"intensity normalisation finds too little {tissue} in the mask to balance it")
+        factors /= np.exp(np.log(factors).mean())
+        previous = inliers
+        inliers = _inliers(densities @ factors, _FENCE)
+        if np.array_equal(previous, inliers):
+            break
+    return factors, inliers
 
 
 def normalise_tissues(tissues: dict[str, np.ndarray], mask: np.ndarray) -> Normalisation:
@@ -49,21 +83,11 @@ def normalise_tissues(tissues: dict[str, np.ndarray], mask: np.ndarray) -> Norma
     densities = np.column_stack([rows[:, 0] for rows in tissues.values()]).astype(float).clip(0)
     if len(tissues) < 2 or not densities.any():
         raise InputError("intensity normalisation needs a multi-tissue fit that is not zero")
-    basis, field, balance = _polynomials(mask), np.ones(len(densities)), np.ones(len(tissues))
-    inliers = _inliers(densities.sum(1), 3.0)
-    for _ in range(_ITERATIONS):
-        corrected = densities / field[:, None]
-        for _ in range(_BALANCE_ITERATIONS):
-            balance = _least_squares(corrected[inliers], np.ones(inliers.sum()))
-            if (balance <= 0).any():
-                tissue = list(tissues)[balance.argmin()]
-                raise InputError(
-                    f"intensity normalisation finds too little {tissue} in the mask to balance it"
-                )
-            balance /= np.exp(np.log(balance).mean())
-            previous, inliers = inliers, _inliers(corrected @ balance, 1.5)
-            if np.array_equal(previous, inliers):
-                break
-        logs = np.log(densities[inliers] @ balance / REFERENCE)
-        field = np.exp(basis @ _least_squares(basis[inliers], logs))
-    return Normalisation(field.astype(np.float32), dict(zip(tissues, balance.tolist(), strict=True)))
+    monomials = _monomials(mask)
+    field = np.ones(len(densities))
+    inliers = _inliers(densities.sum(axis=1), _FIRST_FENCE)
+    for _ in range(_FIELD_ITERATIONS):
+        factors, inliers = _balance(densities / field[:, None], inliers, list(tissues))
+        log_sum = np.log(densities[inliers] @ factors / REFERENCE)
+        field = np.exp(monomials @ _least_squares(monomials[inliers], log_sum))
+    return Normalisation(field.astype(np.float32), dict(zip(tissues, factors.tolist(), strict=True)))

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ..core.peaks import DEFAULT_COUNT, DEFAULT_THRESHOLD
 from ..core.section import Section, one_of
 from .equations import EquationSettings
 from .priors import PAPERS_PRIOR, PRIORS
@@ -33,9 +34,9 @@ class ResponseSettings(Section):
 class PeakSettings(Section):
     """Which maxima of an FOD count as peaks."""
 
-    count: int = Field(default=5, ge=1, le=10, strict=True)
+    count: int = Field(default=DEFAULT_COUNT, ge=1, le=10, strict=True)
     """The most peaks in a voxel."""
-    threshold: float = Field(default=0.3, ge=0, lt=1)
+    threshold: float = Field(default=DEFAULT_THRESHOLD, ge=0, lt=1)
     """Share of the voxel's largest peak that the others must exceed."""
 
 

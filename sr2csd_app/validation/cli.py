@@ -12,7 +12,8 @@ from ..core import environment
 from ..core.errors import InputError
 from ..execution import console
 
-_ACQUISITIONS, _DATA = ["single-shell", "multi-shell"], ["raw", "denoised"]
+_ACQUISITIONS = ["single-shell", "multi-shell"]
+_DATA = ["raw", "denoised"]
 
 
 def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str], Any]:

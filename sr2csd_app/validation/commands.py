@@ -17,11 +17,19 @@ from .datasets import write_phantom_dataset
 from .geometry import default_geometry, read_geometry
 from .phantom import scheme
 from .report import write_report
+from .results import Row
 from .runner import run_experiment
-from .study import Case, Row
+from .study import Case
 
 QUICK = {"draws": 3, "size": 28, "seeds": 4000}
 LONG = {"draws": 10, "size": None, "seeds": None}
+"""`QUICK` has the fewest draws that allow a test, and coarse voxels. `LONG` has the paper's ten draws."""
+
+_CURVE_SNR = 15
+"""Of the paper's curve over K."""
+
+_SAME_GRID_MM = 1e-3
+"""Affines that differ by less differ only by their rounding in NIfTI headers."""
 
 
 def _cases(options: Namespace) -> list[Case]:
@@ -29,7 +37,7 @@ def _cases(options: Namespace) -> list[Case]:
     given = {key: value for key, value in vars(options).items() if value is not None}
     chosen: dict[str, Any] = (LONG if given.get("long") else QUICK) | given
     if given.get("geometry"):
-        read_geometry(options.geometry)
+        read_geometry(options.geometry)  # A bad file is refused before any work.
     shared = {
         key: chosen[key]
         for key in ("seed", "geometry", "size", "gm_diffusivity", "seeds")
@@ -53,7 +61,8 @@ def run_accuracy(options: Namespace) -> None:
     cases = _cases(options)
     _run(options, "accuracy", accuracy.accuracy, cases)
     like_paper = min(
-        cases, key=lambda c: (c.acquisition != "single-shell", c.data != "denoised", abs((c.snr or 0) - 15))
+        cases,
+        key=lambda c: (c.acquisition != "single-shell", c.data != "denoised", abs((c.snr or 0) - _CURVE_SNR)),
     )
     _run(options, "strength", accuracy.strength_curves, [like_paper])
 
@@ -104,7 +113,7 @@ def run_score(options: Namespace) -> None:
     for path, (peaks, its_affine) in images.items():
         if peaks.ndim != 4 or peaks.shape[3] % 3:
             raise InputError(f"{path} is no peak image: its volumes are not triplets of x, y and z")
-        if peaks.shape[:3] != truth.shape[:3] or not np.allclose(its_affine, affine, atol=1e-3):
+        if peaks.shape[:3] != truth.shape[:3] or not np.allclose(its_affine, affine, atol=_SAME_GRID_MM):
             raise InputError(f"{path} is not on the grid of {options.truth}")
     triplets = {path: peaks.reshape(*truth.shape[:3], -1, 3) for path, (peaks, _) in images.items()}
     scores = {path: accuracy.score_peaks(triplets[options.truth], triplets[path]) for path in options.peaks}

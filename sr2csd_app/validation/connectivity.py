@@ -1,11 +1,15 @@
-"""Tractography against known connections: the counterpart of the paper's Table S7."""
+"""Tractography against known connections: the counterpart of the paper's Table S7.
+
+Streamlines are counted between each pair of end regions, and the counts are correlated with the true
+cross-section of the fibres that join the pair. The data are tangled tubes, or DiSCo (Rafael-Patino et al.
+2021, doi:10.17632/fgf86jdfg6.3) as in the paper.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy.cluster.hierarchy import fclusterdata
 from scipy.spatial import KDTree
 
 from ..bids.images import read_image
@@ -16,10 +20,20 @@ from ..core.voxels import scatter
 from .geometry import Geometry, tangled_geometry
 from .phantom import S0, Phantom, add_noise
 from .public import DISCO_TABLE, read_dipy_scan
-from .study import Case, Row, Scan, all_fits, prepare
+from .results import Metrics, Row
+from .study import Case, MaskedDwi, all_fits, prepare
 from .tracking import correlation, count_connections, seed_points, track
 
 REGIONS = 16
+"""As many as DiSCo has."""
+
+_FEWEST_REGIONS = 3
+"""Two regions are one pair, which gives no correlation."""
+
+# In voxels. A streamline stops in the last voxel of its bundle, which may lie a little short of the ball's
+# surface, or beside the tube.
+_REGION_DEPTH = 1.5
+_REGION_MARGIN = 2
 
 _DISCO_CLEAN = "highRes_DiSCo1_DWI.nii.gz"
 _DISCO_TRUTH = (
@@ -39,19 +53,25 @@ class Network:
 
 
 def tube_network(geometry: Geometry, phantom: Phantom) -> Network:
-    """The bundles' ends gathered into at most 16 regions, which reach 1.5 voxels under the ball's surface."""
+    """The bundles' ends gathered into at most `REGIONS` regions, just under the ball's surface."""
+    from scipy.cluster.hierarchy import fclusterdata
+
     ends = np.vstack([bundle.path[[0, -1]] for bundle in geometry.bundles])
     labels = fclusterdata(ends, REGIONS, "maxclust", method="complete")
-    if labels.max() < 3:
+    if labels.max() < _FEWEST_REGIONS:
         raise InputError("the geometry's bundles must end in at least three places to give a correlation")
-    truth = np.zeros((labels.max(),) * 2)
-    np.add.at(truth, tuple(labels.reshape(-1, 2).T - 1), [np.pi * b.radius**2 for b in geometry.bundles])
+    cross_sections = np.zeros((labels.max(), labels.max()))
+    for bundle, (first, last) in zip(geometry.bundles, labels.reshape(-1, 2), strict=True):
+        cross_sections[first - 1, last - 1] += np.pi * bundle.radius**2
+
     centres = apply_affine(phantom.affine, np.moveaxis(np.indices(phantom.wm.shape), 0, -1))
-    distance, nearest = KDTree(ends).query(centres)
-    voxel = np.linalg.norm(phantom.affine[:3, :3], axis=0).max()
-    outer = np.linalg.norm(centres, axis=-1) > geometry.radius - 1.5 * voxel
-    close = distance < max(bundle.radius for bundle in geometry.bundles) + 2 * voxel
-    return Network(phantom.wm > 0, labels[nearest] * (outer & close), truth + truth.T)
+    distance, nearest_end = KDTree(ends).query(centres)
+    voxel_mm = np.linalg.norm(phantom.affine[:3, :3], axis=0).max()
+    widest = max(bundle.radius for bundle in geometry.bundles)
+    at_surface = np.linalg.norm(centres, axis=-1) > geometry.radius - _REGION_DEPTH * voxel_mm
+    near_end = distance < widest + _REGION_MARGIN * voxel_mm
+    regions = np.where(at_surface & near_end, labels[nearest_end], 0)
+    return Network(phantom.wm > 0, regions, cross_sections + cross_sections.T)
 
 
 def disco_files(folder: Path, snr: float) -> tuple[Path, ...]:
@@ -70,30 +90,32 @@ def is_noise_free(files: tuple[Path, ...]) -> bool:
     return files[0].name == _DISCO_CLEAN
 
 
-def _disco(case: Case) -> tuple[Scan, Network]:
+def _disco(case: Case) -> tuple[MaskedDwi, Network]:
     image, bval, bvec, mask_file, regions_file, truth_file = case.files
     dwi, affine, gradients = read_dipy_scan(image, bval, bvec)
-    mask, regions = read_image(mask_file)[0] > 0, np.rint(read_image(regions_file)[0]).astype(int)
+    mask = read_image(mask_file)[0] > 0
+    regions = np.rint(read_image(regions_file)[0]).astype(int)
     truth = as_matrix(parse_numbers(read_text(truth_file), truth_file), truth_file)
     if not dwi.shape[:3] == mask.shape == regions.shape:
         raise InputError(f"{image}, {mask_file.name} and {regions_file.name} are not on one grid")
     if truth.shape != (regions.max(),) * 2:
         raise InputError(f"{truth_file} has shape {truth.shape}, but there are {regions.max()} regions")
     if is_noise_free(case.files):
-        dwi = add_noise(dwi * (S0["WM"] / dwi[mask][:, gradients.b0s].mean()), case.snr or np.inf, case.rng)
-    return Scan(dwi, mask, affine, gradients), Network(mask, regions, np.maximum(truth, truth.T))
+        mean_b0 = dwi[mask][:, gradients.b0s].mean()
+        dwi = add_noise(dwi * (S0["WM"] / mean_b0), case.snr or np.inf, case.rng)
+    return MaskedDwi(dwi, mask, affine, gradients), Network(mask, regions, np.maximum(truth, truth.T))
 
 
-def _agreement(fod: np.ndarray, affine: np.ndarray, network: Network, case: Case) -> Row:
+def _agreement(fod: np.ndarray, affine: np.ndarray, network: Network, case: Case) -> Metrics:
     seeds = seed_points(network.mask, affine, case.seeds)
-    found = count_connections(
-        track(fod, affine, network.mask, seeds, thread_count()), network.regions, affine
-    )
-    shares, joined = np.tril(found, -1) / len(seeds), network.truth > 0
+    streamlines = track(fod, affine, network.mask, seeds, thread_count())
+    counts = count_connections(streamlines, network.regions, affine)
+    per_seed = np.tril(counts, -1) / len(seeds)
+    connected = network.truth > 0
     return {
-        "r": correlation(found, network.truth),
-        "valid": shares[joined].sum(),
-        "false": shares[~joined].sum(),
+        "r": correlation(counts, network.truth),
+        "valid": per_seed[connected].sum(),
+        "false": per_seed[~connected].sum(),
     }
 
 
@@ -107,8 +129,10 @@ def connectivity(case: Case) -> list[Row]:
         scan, network = _disco(case)
     else:
         geometry, phantom = case.tubes(tangled_geometry(np.random.default_rng([case.seed, case.draw])))
-        scan, network = case.scan(phantom), tube_network(geometry, phantom)
-        rows.append({"method": "truth"} | _agreement(phantom.fod(), scan.affine, network, case))
-    for row, fit in all_fits(prepare(scan, case)):
-        rows.append(row | _agreement(scatter(fit.tissues["WM"], scan.mask), scan.affine, network, case))
+        scan = case.scan(phantom)
+        network = tube_network(geometry, phantom)
+        rows.append(case.row("truth", _agreement(phantom.fod(), scan.affine, network, case)))
+    for method, fit, strength in all_fits(prepare(scan, case)):
+        fod = scatter(fit.tissues["WM"], scan.mask)
+        rows.append(case.row(method, _agreement(fod, scan.affine, network, case), strength))
     return rows

@@ -16,7 +16,9 @@ from ..core.gradients import Gradients, scanner_to_bvecs, unit
 from .geometry import Geometry
 from .phantom import GM_DIFFUSIVITY, add_noise, centred_grid, simulate, voxelise
 
-_SESSION_TURN_DEGREES, _SUBJECT_TURN_DEGREES = 3.0, 8.0
+# Enough to need registration. One head lies more alike in two sessions than two heads do.
+_SESSION_TURN_DEGREES = 3.0
+_SUBJECT_TURN_DEGREES = 8.0
 
 
 @contextmanager
@@ -50,10 +52,12 @@ def save_image(path: Path, values: np.ndarray, affine: np.ndarray) -> None:
 def save_table(stem: Path, gradients: Gradients, affine: np.ndarray) -> None:
     """Write `<stem>.bval` and `<stem>.bvec` for an image with this `affine`."""
     np.savetxt(f"{stem}.bval", gradients.bvals[None], fmt="%g")
-    np.savetxt(f"{stem}.bvec", scanner_to_bvecs(gradients.directions, affine).T + 0.0, fmt="%.8f")
+    bvecs = scanner_to_bvecs(gradients.directions, affine) + 0.0  # Adding zero turns -0 into 0.
+    np.savetxt(f"{stem}.bvec", bvecs.T, fmt="%.8f")
 
 
 def _turn(degrees: float, rng: np.random.Generator) -> np.ndarray:
+    """A rotation (3, 3) by `degrees` about a random axis."""
     return Rotation.from_rotvec(degrees * unit(rng.normal(size=3)), degrees=True).as_matrix()
 
 
@@ -81,12 +85,14 @@ def write_phantom_dataset(
         new_dataset(truth, "Tube phantom: truth", "True peaks, in scanner axes, and masks.", "derivative"),
     ):
         for subject, session in np.ndindex(subjects, sessions):
+            subject_rng = np.random.default_rng([seed, subject])
             rng = np.random.default_rng([seed, subject, session + 1])
-            turn = _turn(_SUBJECT_TURN_DEGREES * (subject > 0), np.random.default_rng([seed, subject]))
-            phantom = voxelise(
-                geometry.turned(_turn(_SESSION_TURN_DEGREES * (session > 0), rng) @ turn), shape, affine
-            )
-            entities = [f"sub-{subject + 1:02d}", *([f"ses-{session + 1}"] if sessions > 1 else [])]
+            subject_turn = _turn(_SUBJECT_TURN_DEGREES if subject else 0.0, subject_rng)
+            session_turn = _turn(_SESSION_TURN_DEGREES if session else 0.0, rng)
+            phantom = voxelise(geometry.turned(session_turn @ subject_turn), shape, affine)
+            entities = [f"sub-{subject + 1:02d}"]
+            if sessions > 1:
+                entities.append(f"ses-{session + 1}")
             source = Path(*entities, "dwi", "_".join(entities))
             dwi = add_noise(simulate(phantom, gradients, gm_diffusivity), snr, rng)
             written.append(root / f"{source}_dwi.nii.gz")

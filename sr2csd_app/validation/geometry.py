@@ -1,4 +1,8 @@
-"""Tubes of fibres in a ball of grey matter, in millimetres and scanner axes."""
+"""Tubes of fibres in a ball of grey matter, in millimetres and scanner axes.
+
+The construction and the file format are those of Phantomas (Caruyer et al., ISMRM 2014), which made the
+phantom of the ISBI 2013 challenge that the paper uses. The built-in geometries are our own.
+"""
 
 import json
 from dataclasses import dataclass, replace
@@ -7,7 +11,6 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
@@ -15,6 +18,17 @@ from ..core.errors import InputError
 from ..core.gradients import unit
 
 _PATH_STEP_MM = 0.25
+"""Between the points of a centre line. It is far under a voxel, so the nearest point stands for the curve."""
+
+# The tangled ball. These values were chosen to give many crossings in a small image.
+_TANGLE_RADIUS = 30.0
+_TANGLE_BUNDLE_RADII = np.linspace(2, 6, 26)
+_FAR_COSINE = 0.1  # Ends lie about a right angle or more apart, so that bundles pass through the middle.
+_MIDPOINT_SHARE = 0.3  # of the sum of the ends; a half would be a straight chord
+_MIDPOINT_SD = _TANGLE_RADIUS / 8
+_VENTRICLE_RADIUS = 6.0
+_VENTRICLE_DISTANCE = 0.75 * _TANGLE_RADIUS  # It just fits inside the ball.
+_VENTRICLE_TRIALS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +75,19 @@ def curved_bundle(points: np.ndarray, radius: float, tangents: str = "symmetric"
 
     At an inner point it runs along the `incoming` chord, the `outgoing` one, or their sum (`symmetric`).
     """
+    from scipy.interpolate import CubicHermiteSpline
+
     chords = np.diff(points, axis=0)
     inner = {"incoming": chords[:-1], "outgoing": chords[1:], "symmetric": chords[:-1] + chords[1:]}[tangents]
     knots = np.append(0, np.cumsum(np.linalg.norm(chords, axis=1)))
-    spline = CubicHermiteSpline(knots, points, unit(np.vstack([-points[0], inner, points[-1]])))
-    return Bundle(spline(np.linspace(0, knots[-1], int(knots[-1] / _PATH_STEP_MM) + 2)), radius)
+    directions = unit(np.vstack([-points[0], inner, points[-1]]))
+    spline = CubicHermiteSpline(knots, points, directions)
+    length = knots[-1]
+    return Bundle(spline(np.linspace(0, length, int(length / _PATH_STEP_MM) + 2)), radius)
 
 
 # The 16 places on the surface where bundles end: azimuth and elevation in degrees.
+# They lie on the equator (e), on an upper (u) and a lower (d) ring, and at the poles.
 _SITES = {
     **{f"e{k}": (60 * k, 0) for k in range(6)},
     **{f"u{k}": (30 + 90 * k, 42) for k in range(4)},
@@ -115,8 +134,12 @@ def _sites(radius: float) -> dict[str, np.ndarray]:
 
 def default_geometry() -> Geometry:
     """21 bundles that cross, kiss and branch, and two ventricles, in a ball 80 mm across."""
-    sites = _sites(radius := 40.0)
-    bundles = tuple(curved_bundle(np.array([sites[a], *way, sites[b]]), r) for a, b, r, way in _ROUTES)
+    radius = 40.0
+    sites = _sites(radius)
+    bundles = tuple(
+        curved_bundle(np.array([sites[start], *way, sites[end]]), bundle_radius)
+        for start, end, bundle_radius, way in _ROUTES
+    )
     pools = (Pool(np.array([-19.0, -11, -5]), 8.5), Pool(np.array([20.0, -12, -4]), 8.0))
     return Geometry(bundles, pools, radius)
 
@@ -126,16 +149,20 @@ def tangled_geometry(rng: np.random.Generator) -> Geometry:
 
     The ball is turned at random, so that no bundle keeps its place between the directions of a tracker.
     """
-    sites = _sites(radius := 30.0).values()
-    far = np.array([pair for pair in combinations(sites, 2) if pair[0] @ pair[1] < 0.1 * radius**2])
-    bundles = tuple(
-        curved_bundle(np.array([start, 0.3 * (start + end) + rng.normal(0, radius / 8, 3), end]), width)
-        for (start, end), width in zip(rng.permutation(far), np.linspace(2, 6, 26), strict=False)
-    )
+    pairs = combinations(_sites(_TANGLE_RADIUS).values(), 2)
+    far_pairs = np.array([(a, b) for a, b in pairs if a @ b < _FAR_COSINE * _TANGLE_RADIUS**2])
+    bundles = []
+    for (start, end), radius in zip(rng.permutation(far_pairs), _TANGLE_BUNDLE_RADII, strict=False):
+        midpoint = _MIDPOINT_SHARE * (start + end) + rng.normal(0, _MIDPOINT_SD, 3)
+        bundles.append(curved_bundle(np.array([start, midpoint, end]), radius))
+
     # Multi-tissue fits need CSF for its response. It goes where it is farthest from every bundle.
-    places, paths = 0.75 * radius * unit(rng.normal(size=(200, 3))), np.vstack([b.path for b in bundles])
-    ventricle = Pool(places[KDTree(paths).query(places)[0].argmax()], 6.0)
-    return Geometry(bundles, (ventricle,), radius).turned(Rotation.from_quat(rng.normal(size=4)).as_matrix())
+    places = _VENTRICLE_DISTANCE * unit(rng.normal(size=(_VENTRICLE_TRIALS, 3)))
+    clearance, _ = KDTree(np.vstack([bundle.path for bundle in bundles])).query(places)
+    ventricle = Pool(places[clearance.argmax()], _VENTRICLE_RADIUS)
+
+    rotation = Rotation.from_quat(rng.normal(size=4)).as_matrix()
+    return Geometry(tuple(bundles), (ventricle,), _TANGLE_RADIUS).turned(rotation)
 
 
 def read_geometry(path: Path) -> Geometry:
@@ -166,5 +193,6 @@ def read_geometry(path: Path) -> Geometry:
         raise InputError(f"{path} must hold at least one bundle, and every radius must be positive")
     if not all(0 <= pool.share <= 1 for pool in pools):
         raise InputError(f"{path}: a volume_fraction must lie between 0 and 1")
+    # The file gives no radius for the ball, but bundles end on its surface.
     ends = np.linalg.norm([bundle.path[[0, -1]] for bundle in bundles], axis=-1)
     return Geometry(bundles, pools, float(np.round(np.median(ends), 1)))

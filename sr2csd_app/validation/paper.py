@@ -1,9 +1,9 @@
 """The means that Taskin et al. (NeuroImage 2026, 121656) report, for CSD, Super-CSD and SR²-CSD with TV."""
 
-from .study import METHODS, Row
+from .results import METHODS, Condition
 
 # Tables S1 to S4, on the images of the ISBI 2013 challenge: AE, then PNE.
-_ACCURACY = {
+_ACCURACY: dict[tuple, tuple[tuple[float, ...], tuple[float, ...]]] = {
     ("single-shell", "raw", 10): ((30.646, 30.299, 21.672), (0.930, 0.939, 0.599)),
     ("single-shell", "raw", 15): ((27.758, 27.482, 21.632), (0.907, 0.924, 0.660)),
     ("single-shell", "raw", 30): ((24.538, 25.142, 16.764), (0.855, 0.895, 0.501)),
@@ -18,7 +18,7 @@ _ACCURACY = {
     ("multi-shell", "denoised", 30): ((9.610, 9.636, 6.488), (0.190, 0.136, 0.095)),
 }
 # Table S7, on denoised DiSCo: Pearson's r by SNR.
-_CONNECTIVITY = {
+_CONNECTIVITY: dict[float | None, tuple[float, ...]] = {
     10: (0.8788, 0.8814, 0.8919),
     20: (0.9063, 0.9039, 0.9202),
     30: (0.9161, 0.9095, 0.9227),
@@ -26,9 +26,9 @@ _CONNECTIVITY = {
 }
 
 
-def published(row: Row, metric: str) -> float | None:
-    """The paper's counterpart of a metric in the condition and method of `row`, if it has one."""
-    ae, pne = _ACCURACY.get((row["acquisition"], row["data"], row["snr"]), ((), ()))
-    r = _CONNECTIVITY.get(row["snr"], ()) if row["data"] == "denoised" else ()
+def published(condition: Condition, method: str, metric: str) -> float | None:
+    """The paper's counterpart of a method's mean in `metric`, if it has one."""
+    ae, pne = _ACCURACY.get(condition, ((), ()))
+    r = _CONNECTIVITY.get(condition.snr, ()) if condition.data == "denoised" else ()
     means = {"ae": ae, "pne": pne, "r": r}.get(metric, ())
-    return dict(zip(METHODS, means, strict=False)).get(row["method"])
+    return dict(zip(METHODS, means, strict=False)).get(method)

@@ -1,4 +1,9 @@
-"""How well each method predicts volumes of a real scan that no step has seen."""
+"""How well each method predicts volumes of a real scan that no step has seen.
+
+This is cross-validation over directions. Every sixth volume of each shell is set aside before denoising. The
+FODs of the others are convolved with the response along the held-out directions, and compared with the raw
+signal there. The error so includes that signal's noise, which is the same for every method.
+"""
 
 from pathlib import Path
 
@@ -11,10 +16,14 @@ from ..core.tensor import fit_tensor
 from ..core.voxels import gather
 from ..fod.model import Model
 from ..preproc.mask import brain_mask
-from .study import Case, Row, Scan, all_fits, prepare
+from .results import Row
+from .study import Case, MaskedDwi, all_fits, prepare
 
 FOLDS = 6
+"""Holding out a sixth leaves a fit nearly as good as that of the whole scan."""
+
 _WM_FA = 0.3
+"""Voxels above this count as white matter. Grey matter and CSF lie well below it."""
 
 
 def scan_files(image: Path) -> tuple[Path, ...]:
@@ -26,28 +35,38 @@ def scan_files(image: Path) -> tuple[Path, ...]:
     return files
 
 
-def prediction(case: Case) -> list[Row]:
-    """The root mean square error on every sixth weighted volume, in percent of the mean b0 signal.
-
-    These volumes are set aside before denoising and are predicted raw. `case.draw` says which sixth.
-    """
-    image, bval, bvec = case.files
+def _read_scan(image: Path, bval: Path, bvec: Path) -> MaskedDwi:
     dwi, affine = read_image(image)
-    table = read_table(bval, bvec, image, dwi.shape[3] if dwi.ndim == 4 else 1, affine)
-    dwi, gradients = np.nan_to_num(dwi[..., table.volumes], posinf=0, neginf=0), table.gradients
-    mask = brain_mask(dwi, gradients, affine)
+    volumes = dwi.shape[3] if dwi.ndim == 4 else 1
+    table = read_table(bval, bvec, image, volumes, affine)
+    dwi = np.nan_to_num(dwi[..., table.volumes], posinf=0, neginf=0)
+    return MaskedDwi(dwi, brain_mask(dwi, table.gradients, affine), affine, table.gradients)
+
+
+def prediction(case: Case) -> list[Row]:
+    """The root mean square error on the held-out volumes, in percent of the mean b0 signal.
+
+    `case.draw` says which sixth is held out.
+    """
+    scan = _read_scan(*case.files)
+    gradients = scan.gradients
     held_out = np.zeros(len(gradients), bool)
     for shell in gradients.shells:
         held_out[shell.volumes[case.draw - 1 :: FOLDS]] = True
-    signal = gather(dwi, mask)
-    deconvolution = prepare(Scan(dwi[..., ~held_out], mask, affine, gradients.select(~held_out)), case)
-    wm = fit_tensor(signal[:, ~held_out], gradients.select(~held_out)).fa > _WM_FA
-    scale, rows = 100 / signal[:, gradients.b0s].mean(dtype=float), []
-    for row, fit in all_fits(deconvolution):
+    training = MaskedDwi(scan.dwi[..., ~held_out], scan.mask, scan.affine, gradients.select(~held_out))
+    deconvolution = prepare(training, case)
+
+    signal = gather(scan.dwi, scan.mask)
+    wm = fit_tensor(signal[:, ~held_out], training.gradients).fa > _WM_FA
+    to_percent = 100 / signal[:, gradients.b0s].mean(dtype=float)
+    rows = []
+    for method, fit, strength in all_fits(deconvolution):
         model = Model(gradients, list(deconvolution.responses.values()), fit.lmax)
         tested = held_out[model.volumes]
         predicted = np.hstack(list(fit.tissues.values())) @ model.matrix[tested].T
-        squares = np.mean((predicted - signal[:, model.volumes[tested]]) ** 2, axis=1)
-        in_wm = scale * np.sqrt(squares[wm].mean()) if wm.any() else None
-        rows.append(row | {"error": scale * np.sqrt(squares.mean()), "error_wm": in_wm})
+        measured = signal[:, model.volumes[tested]]
+        mean_squares = np.mean((predicted - measured) ** 2, axis=1)
+        error = to_percent * np.sqrt(mean_squares.mean())
+        error_wm = to_percent * np.sqrt(mean_squares[wm].mean()) if wm.any() else None
+        rows.append(case.row(method, {"error": error, "error_wm": error_wm}, strength))
     return rows

@@ -1,18 +1,18 @@
 """One page on all the experiments that a folder holds."""
 
+from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from ..bids.files import write_text
 from ..compare.statistics import stars
 from ..core.wording import number
-from ..records.store import read_versioned
 from ..report.figures import GREY, embed, model_colour, model_name, new_figure
 from ..report.page import render_page_source
 from .paper import published
-from .study import METHODS, Row
-from .tables import CONDITIONS, compare_methods, grouped, metrics, summarise
+from .results import METHODS, ExperimentRecord, Row
+from .tables import Average, compare_methods, grouped, metric_names, summarise
 
 _LABELS = {
     "ae": "AE (°)",
@@ -40,6 +40,27 @@ _PLOTTED = {
     "detail": ("resolved_35", "lesion_amplitude", "csf_amplitude", "thin_amplitude"),
     "prediction": (),
 }
+_STRENGTH_LABELS = {"sr2csd-tv": "K of tv", "sr2csd-fibre": "Length of the fibre prior (mm)"}
+
+
+class _Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str | float | None]]
+
+
+class _Section(NamedTuple):
+    """What the page shows of one experiment."""
+
+    parameters: Mapping[str, object]
+    draws: int
+    plot: str | None
+    means: _Table
+    tests: _Table
+
+
+class _Curves(NamedTuple):
+    plot: str
+    condition: str
 
 
 def _name(method: str) -> str:
@@ -51,107 +72,115 @@ def _colour(method: str) -> str:
     return GREY if method == "truth" else model_colour(method.removesuffix("-tv"))
 
 
-def _condition(row: Row) -> str:
-    return f"{row['acquisition']}, {row['data']}" + (f", SNR {row['snr']:g}" if row.get("snr") else "")
-
-
 def _plot_by_snr(rows: list[Row], plotted: tuple[str, ...]) -> str:
-    panels = grouped(rows, ("acquisition", "data"))
-    figure, grid = new_figure(2.7 * len(plotted), 2.3 * len(panels) + 0.4, len(panels), len(plotted))
-    for line, (condition, members) in zip(grid, panels, strict=True):
-        line[0].set_title(_condition(condition), loc="left", fontsize=10)
+    """A line of panels for each kind of data, with a panel for each of the `plotted` metrics."""
+    kinds = grouped(rows, lambda row: row.condition._replace(snr=None))
+    figure, grid = new_figure(2.7 * len(plotted), 2.3 * len(kinds) + 0.4, len(kinds), len(plotted))
+    for line, (kind, members) in zip(grid, kinds.items(), strict=True):
+        line[0].set_title(str(kind), loc="left", fontsize=10)
+        snrs = sorted({row.condition.snr or 0 for row in members})
         for axes, metric in zip(line, plotted, strict=True):
-            for method in dict.fromkeys(row["method"] for row in members):
-                draws = sorted((r for r in members if r["method"] == method), key=lambda r: r["snr"])
-                for points, style in (
-                    (summarise(draws), {"label": _name(method)}),
-                    (draws, {"ls": "", "marker": "."}),
-                ):
-                    values = [row.get(metric) for row in points]
-                    axes.plot([row["snr"] for row in points], values, color=_colour(method), **style)
-            axes.set(xlabel="SNR", ylabel=_LABELS[metric], xticks=sorted({row["snr"] for row in members}))
-    figure.legend(
-        *grid[0, 0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=5,
-        frameon=False,
-        fontsize=9,
-    )
+            for method, draws in grouped(members, lambda row: row.method).items():
+                draws.sort(key=lambda row: row.condition.snr or 0)
+                summaries = summarise(draws)
+                axes.plot(
+                    [summary.condition.snr for summary in summaries],
+                    [summary.metrics[metric].mean for summary in summaries],
+                    color=_colour(method),
+                    label=_name(method),
+                )
+                axes.plot(
+                    [row.condition.snr for row in draws],
+                    [row.metrics[metric] for row in draws],
+                    ".",
+                    color=_colour(method),
+                )
+            axes.set(xlabel="SNR", ylabel=_LABELS[metric], xticks=snrs)
+    handles, labels = grid[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
     return embed(figure)
 
 
 def _plot_curves(rows: list[Row]) -> str:
+    """A line of panels for each prior: its errors over strength, against the methods without a prior."""
     figure, grid = new_figure(8.4, 5.2, 2, 3)
-    calibrated = {row["method"]: row for row in rows if row["calibrated"]}
-    for line, method, label in zip(
-        grid, METHODS[2:], ("K of tv", "Length of the fibre prior (mm)"), strict=True
-    ):
-        curve = [row for row in rows if row["method"] == method and not row["calibrated"]]
+    calibrated = {row.method: row for row in rows if row.calibrated}
+    without_prior = [method for method in METHODS if method not in _STRENGTH_LABELS]
+    legend = {}
+    for line, (method, label) in zip(grid, _STRENGTH_LABELS.items(), strict=True):
+        curve = [row for row in rows if row.method == method and not row.calibrated]
+        strengths = [row.strength for row in curve]
         for axes, metric in zip(line, _PLOTTED["accuracy"], strict=True):
-            for other in METHODS[:2]:
-                if calibrated[other][metric] is not None:
-                    axes.axhline(calibrated[other][metric], color=_colour(other), label=_name(other))
-            strengths = [row["strength"] for row in curve]
-            axes.plot(
-                strengths, [row[metric] for row in curve], ".-", color=_colour(method), label=_name(method)
-            )
-            axes.axvline(calibrated[method]["strength"], color="black", ls="--", lw=1, label="calibrated")
+            for other in without_prior:
+                level = calibrated[other].metrics[metric]
+                if level is not None:
+                    axes.axhline(level, color=_colour(other), label=_name(other))
+            errors = [row.metrics[metric] for row in curve]
+            axes.plot(strengths, errors, ".-", color=_colour(method), label=_name(method))
+            axes.axvline(calibrated[method].strength, color="black", ls="--", lw=1, label="calibrated")
             axes.set(xlabel=label, ylabel=_LABELS[metric])
-    legend = {
-        label: handle
-        for axes in grid[:, 0]
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+        handles, labels = line[0].get_legend_handles_labels()
+        legend.update(dict(zip(labels, handles, strict=True)))
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
     return embed(figure)
 
 
-def _means(rows: list[Row]) -> dict[str, Any]:
-    summaries, shown = summarise(rows), metrics(rows)
-    compared = [m for m in shown if any(published(row, m) for row in summaries)]
-
-    def cell(row: Row, metric: str) -> str:
-        spread = row[f"{metric}_sd"]
-        return number(row[metric]) + ("" if spread is None else f" ± {number(spread, 1)}")
-
-    return {
-        "header": ["Condition", "Method", *map(_LABELS.get, shown), "Strength"]
-        + [f"Paper's {_LABELS[metric]}" for metric in compared],
-        "rows": [
-            [_condition(row) if row["method"] == rows[0]["method"] else "", _name(row["method"])]
-            + [cell(row, metric) for metric in shown]
-            + [row["strength"], *(published(row, metric) for metric in compared)]
-            for row in summaries
-        ],
-    }
+def _with_spread(average: Average) -> str:
+    if average.sd is None:
+        return number(average.mean)
+    return f"{number(average.mean)} ± {number(average.sd, 1)}"
 
 
-def _tests(rows: list[Row]) -> dict[str, Any]:
-    lines: list[list[Any]] = []
-    for key, tests in grouped(compare_methods(rows), (*CONDITIONS, "metric")):
-        if "note" not in tests[0]:
-            cells = (f"{number(test['difference'], 2)} {stars(test['p_bonferroni'])}" for test in tests)
-            lines.append([_condition(key), _LABELS[key["metric"]], tests[0]["anova_p"], *cells])
-            pairs = [f"{_name(test['method'])} − {_name(test['against'])}" for test in tests]
-    return {"header": ["Condition", "Metric", "ANOVA p", *pairs] if lines else [], "rows": lines}
+def _means(rows: list[Row]) -> _Table:
+    summaries = summarise(rows)
+    shown = metric_names(rows)
+    in_paper = [name for name in shown if any(published(s.condition, s.method, name) for s in summaries)]
+    header = ["Condition", "Method", *(_LABELS[name] for name in shown), "Strength"]
+    header += [f"Paper's {_LABELS[name]}" for name in in_paper]
+    table = _Table(header, [])
+    for summary in summaries:
+        starts_condition = summary.method == rows[0].method
+        table.rows.append(
+            [
+                str(summary.condition) if starts_condition else "",
+                _name(summary.method),
+                *(_with_spread(summary.metrics[name]) for name in shown),
+                summary.strength.mean,
+                *(published(summary.condition, summary.method, name) for name in in_paper),
+            ]
+        )
+    return table
+
+
+def _tests(rows: list[Row]) -> _Table:
+    tested = [test for test in compare_methods(rows) if not test.note]
+    pairs = dict.fromkeys(f"{_name(test.method)} − {_name(test.against)}" for test in tested)
+    table = _Table(["Condition", "Metric", "ANOVA p", *pairs], [])
+    for (condition, metric), tests in grouped(tested, lambda test: (test.condition, test.metric)).items():
+        cells = [
+            f"{number(test.difference, 2)} {stars(test.p_bonferroni)}"
+            for test in tests
+            if test.p_bonferroni is not None
+        ]
+        table.rows.append([str(condition), _LABELS[metric], tests[0].anova_p, *cells])
+    return table
 
 
 def write_report(folder: Path) -> Path:
     """Write `report.html` from the experiments' JSON files in `folder`, and return its path."""
     sections = {}
     for name, plotted in _PLOTTED.items():
-        if record := read_versioned(folder / f"{name}.json"):
-            rows = record["Rows"]
-            sections[name] = {
-                "parameters": record["Parameters"],
-                "draws": max(row["draw"] for row in rows),
-                "plot": _plot_by_snr(rows, plotted) if plotted else None,
-                "means": _means(rows),
-                "tests": _tests(rows),
-            }
+        if record := ExperimentRecord.read(folder / f"{name}.json"):
+            sections[name] = _Section(
+                parameters=record.parameters,
+                draws=max(row.draw for row in record.rows),
+                plot=_plot_by_snr(record.rows, plotted) if plotted else None,
+                means=_means(record.rows),
+                tests=_tests(record.rows),
+            )
     curves = None
-    if record := read_versioned(folder / "strength.json"):
-        curves = {"plot": _plot_curves(record["Rows"]), "condition": _condition(record["Rows"][0])}
+    if record := ExperimentRecord.read(folder / "strength.json"):
+        curves = _Curves(_plot_curves(record.rows), str(record.rows[0].condition))
     source = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     write_text(folder / "report.html", render_page_source(source, sections=sections, curves=curves))
     return folder / "report.html"

@@ -4,22 +4,23 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from .._version import __version__
 from ..bids.files import write_json, write_tsv
 from ..core.errors import InputError
 from ..execution.executor import Job, Resources, run_jobs
 from ..records.store import FORMAT_VERSION, checksum, fingerprint, read_versioned
-from .study import Case, Row
-from .tables import CONDITIONS, TEST_COLUMNS, compare_methods, summarise
+from .results import Condition, ExperimentRecord, Row
+from .study import Case
+from .tables import compare_methods, summarise
 
 log = logging.getLogger(__name__)
 
 _CASE_BYTES = 2**31
+"""The memory that is set aside for a case. It only limits how many run side by side."""
 
 
-def _described(case: Case) -> dict[str, Any]:
+def _described(case: Case) -> dict[str, object]:
     return asdict(case) | {"settings": case.settings.model_dump()}
 
 
@@ -33,37 +34,45 @@ def _stored(folder: Path, name: str, case: Case) -> Path:
 
 
 def _label(case: Case) -> str:
-    snr = f", SNR {case.snr:g}" if case.snr else ""
-    return f"{case.acquisition}, {case.data}{snr}, draw {case.draw}"
+    return f"{case.condition}, draw {case.draw}"
 
 
-def run_experiment(
-    folder: Path, name: str, measure: Callable[[Case], list[Row]], cases: Sequence[Case], resources: Resources
+def _measure_missing(
+    name: str, measure: Callable[[Case], list[Row]], paths: dict[Case, Path], resources: Resources
 ) -> None:
-    """Measure the `cases` that `folder` does not hold yet, and write `<name>.tsv` and its companions."""
-    paths = {_label(case): _stored(folder, name, case) for case in cases}
-    cases = list({_label(case): case for case in cases}.values())
-    jobs = [Job(_label(c), measure, (c,), _CASE_BYTES) for c in cases if not read_versioned(paths[_label(c)])]
-    log.info("%s: %d cases, of which %d are already done", name, len(cases), len(cases) - len(jobs))
+    """Measure and store each case whose path holds nothing. One that fails does not stop the others."""
+    missing = {_label(case): case for case, path in paths.items() if not read_versioned(path)}
+    jobs = [Job(label, measure, (case,), _CASE_BYTES) for label, case in missing.items()]
+    log.info("%s: %d cases, of which %d are already done", name, len(paths), len(paths) - len(jobs))
     failures = []
     for number, outcome in enumerate(run_jobs(jobs, resources), 1):
         log.info("%s %d/%d: %s", name, number, len(jobs), outcome.name)
         if outcome.error:
             failures.append(f"{name} ({outcome.name}): {outcome.error}")
         else:
-            write_json(paths[outcome.name], {"FormatVersion": FORMAT_VERSION, "Rows": outcome.result})
+            rows = [row.columns() for row in outcome.result]
+            write_json(paths[missing[outcome.name]], {"FormatVersion": FORMAT_VERSION, "Rows": rows})
     if failures:
         raise InputError("\n".join(failures))
-    keys = (*CONDITIONS, "draw")
-    rows = [
-        {key: getattr(case, key) for key in keys} | row
-        for case in cases
-        for row in (read_versioned(paths[_label(case)]) or {})["Rows"]
-    ]
-    write_tsv(folder / f"{name}.tsv", rows)
-    if name != "strength":
-        write_tsv(folder / f"{name}_summary.tsv", summarise(rows))
-        write_tsv(folder / f"{name}_statistics.tsv", compare_methods(rows), TEST_COLUMNS)
-    shared = {key: value for key, value in _described(cases[0]).items() if key not in keys}
-    record = {"FormatVersion": FORMAT_VERSION, "Version": __version__, "Parameters": shared, "Rows": rows}
-    write_json(folder / f"{name}.json", record)
+
+
+def _read_rows(case: Case, path: Path) -> list[Row]:
+    # Release 0.1.0 stored the rows without these columns.
+    of_case = {**case.condition._asdict(), "draw": case.draw}
+    return [Row.from_columns(of_case | columns) for columns in (read_versioned(path) or {})["Rows"]]
+
+
+def run_experiment(
+    folder: Path, name: str, measure: Callable[[Case], list[Row]], cases: Sequence[Case], resources: Resources
+) -> None:
+    """Measure the `cases` that `folder` does not hold yet, and write `<name>.tsv` and its companions."""
+    paths = {case: _stored(folder, name, case) for case in cases}
+    _measure_missing(name, measure, paths, resources)
+    rows = [row for case, path in paths.items() for row in _read_rows(case, path)]
+    write_tsv(folder / f"{name}.tsv", [row.columns() for row in rows])
+    if name != "strength":  # The curves are of a single draw.
+        write_tsv(folder / f"{name}_summary.tsv", [summary.columns() for summary in summarise(rows)])
+        write_tsv(folder / f"{name}_statistics.tsv", [test.columns() for test in compare_methods(rows)])
+    varying = (*Condition._fields, "draw")
+    shared = {key: value for key, value in _described(cases[0]).items() if key not in varying}
+    ExperimentRecord(shared, rows).write(folder / f"{name}.json")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,32 @@ from ..fod.settings import FodSettings
 from ..preproc.denoise.mppca import denoise
 from .geometry import Geometry, read_geometry
 from .phantom import GM_DIFFUSIVITY, Phantom, add_noise, centred_grid, scheme, simulate, voxelise
+from .results import Condition, Metrics, Row
 
-Row = dict[str, Any]
 SHELLS = {"single-shell": (3000.0,), "multi-shell": (1000.0, 2000.0, 3000.0)}
-METHODS = ("csd", "supercsd", "sr2csd-tv", "sr2csd-fibre")
+"""The b-values of each acquisition, in s/mm²."""
+
+
+@dataclass(frozen=True, eq=False)
+class MaskedDwi:
+    """A raw diffusion image (x, y, z, n), with the mask of the voxels to fit."""
+
+    dwi: np.ndarray
+    mask: np.ndarray
+    affine: np.ndarray
+    gradients: Gradients
+
+
+Scan = MaskedDwi
+"""The name under which the tests of the fibre prior import it."""
+
+
+class MethodFit(NamedTuple):
+    """The fit of one of `METHODS`, and the strength of its prior if it has one."""
+
+    method: str
+    fit: Fit
+    strength: float | None = None
 
 
 @dataclass(frozen=True)
@@ -30,57 +52,65 @@ class Case:
     snr: float | None
     draw: int
     seed: int = 0
+    """Of the noise."""
     geometry: Path | None = None
     size: int | None = None
+    """Voxels along each side of the phantom; None for voxels of 2 mm."""
     gm_diffusivity: float = GM_DIFFUSIVITY
     seeds: int | None = None
+    """The most seeds to track from."""
     files: tuple[Path, ...] = ()
     """Images and tables that stand in for the simulation."""
     settings: FodSettings = field(default_factory=FodSettings)
 
     @property
+    def condition(self) -> Condition:
+        """What this case shares with the other draws."""
+        return Condition(self.acquisition, self.data, self.snr)
+
+    @property
     def rng(self) -> np.random.Generator:
         """The source of this draw's noise, which is the same for raw and denoised data."""
-        return np.random.default_rng([self.seed, self.draw, round(1000 * (self.snr or 0))])
+        whole_snr = round(1000 * (self.snr or 0))  # Seeds must be integers.
+        return np.random.default_rng([self.seed, self.draw, whole_snr])
 
     def tubes(self, built_in: Geometry) -> tuple[Geometry, Phantom]:
         """The case's geometry, or else the `built_in` one, and the phantom that it gives."""
         geometry = read_geometry(self.geometry) if self.geometry else built_in
         return geometry, voxelise(geometry, *centred_grid(geometry, self.size))
 
-    def scan(self, phantom: Phantom) -> "Scan":
+    def scan(self, phantom: Phantom) -> MaskedDwi:
         """A noisy scan of `phantom`."""
         gradients = scheme(SHELLS[self.acquisition])
-        dwi = add_noise(simulate(phantom, gradients, self.gm_diffusivity), self.snr or np.inf, self.rng)
-        return Scan(dwi, phantom.mask, phantom.affine, gradients)
+        noise_free = simulate(phantom, gradients, self.gm_diffusivity)
+        dwi = add_noise(noise_free, self.snr or np.inf, self.rng)
+        return MaskedDwi(dwi, phantom.mask, phantom.affine, gradients)
+
+    def row(
+        self, method: str, metrics: Metrics, strength: float | None = None, calibrated: bool | None = None
+    ) -> Row:
+        """A method's result in this case."""
+        return Row(self.condition, self.draw, method, metrics, strength, calibrated)
 
 
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """A raw image (x, y, z, n), with the mask of the voxels to fit."""
-
-    dwi: np.ndarray
-    mask: np.ndarray
-    affine: np.ndarray
-    gradients: Gradients
-
-
-def prepare(scan: Scan, case: Case) -> Deconvolution:
+def prepare(scan: MaskedDwi, case: Case) -> Deconvolution:
     """Denoise if the case says so, and estimate the responses, as the app does."""
-    signal, raw = gather(scan.dwi, scan.mask), None
+    signal = gather(scan.dwi, scan.mask)
+    raw = None
     if case.data == "denoised":
-        signal, raw = gather(denoise(scan.dwi, mask=scan.mask).dwi, scan.mask), signal
+        raw = signal
+        signal = gather(denoise(scan.dwi, mask=scan.mask).dwi, scan.mask)
     tissues = choose_tissues(scan.gradients, "ssst" if case.acquisition == "single-shell" else "msmt")
-    responses = estimate_responses(
-        signal, scan.mask, scan.gradients, tissues, case.settings.response
-    ).responses
-    return Deconvolution(signal, scan.mask, scan.affine, scan.gradients, responses, case.settings, raw)
+    estimate = estimate_responses(signal, scan.mask, scan.gradients, tissues, case.settings.response)
+    return Deconvolution(
+        signal, scan.mask, scan.affine, scan.gradients, estimate.responses, case.settings, raw
+    )
 
 
-def all_fits(deconvolution: Deconvolution) -> Iterator[tuple[Row, Fit]]:
-    """Each of `METHODS` in turn, with its columns. The priors calibrate themselves."""
-    yield {"method": "csd"}, deconvolution.fit("csd")
-    yield {"method": "supercsd"}, deconvolution.fit("supercsd")
+def all_fits(deconvolution: Deconvolution) -> Iterator[MethodFit]:
+    """Each of `METHODS` in turn. The priors calibrate themselves."""
+    for method in ("csd", "supercsd"):
+        yield MethodFit(method, deconvolution.fit(method))
     for prior in ("tv", "fibre"):
         fit = deconvolution.with_prior(prior).fit("sr2csd")
-        yield {"method": f"sr2csd-{prior}", "strength": fit.parameters["strength"]}, fit
+        yield MethodFit(f"sr2csd-{prior}", fit, fit.parameters["strength"])

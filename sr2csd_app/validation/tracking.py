@@ -8,7 +8,10 @@ from nibabel.affines import apply_affine
 from ..core.gradients import image_axes
 from ..core.harmonics import lmax_of, sh_basis
 
-STEP_MM, MAX_DEGREES, SEEDS_PER_EDGE = 0.2, 20, 2
+# The paper's settings.
+STEP_MM = 0.2
+MAX_DEGREES = 20
+SEEDS_PER_EDGE = 2
 
 
 def seed_points(mask: np.ndarray, affine: np.ndarray, limit: int | None = None) -> np.ndarray:
@@ -51,9 +54,10 @@ def count_connections(
     """The symmetric matrix of how many streamlines end in each pair of `regions`, which count from 1."""
     ends = np.array([line[[0, -1]] for line in streamlines]).reshape(-1, 2, 3)
     voxels = np.rint(apply_affine(np.linalg.inv(affine), ends)).astype(int)
-    labels = regions[tuple(np.moveaxis(voxels.clip(0, np.array(regions.shape) - 1), -1, 0))]
-    counts = np.zeros((regions.max() + 1,) * 2)
-    np.add.at(counts, tuple(labels.T), 1)
+    voxels = voxels.clip(0, np.array(regions.shape) - 1)
+    labels = regions[voxels[..., 0], voxels[..., 1], voxels[..., 2]]
+    counts = np.zeros((regions.max() + 1, regions.max() + 1))
+    np.add.at(counts, (labels[:, 0], labels[:, 1]), 1)
     return (counts + counts.T)[1:, 1:]
 
 

@@ -123,7 +123,7 @@ def test_kernels_serve_their_family_of_cpus_and_no_other(tmp_path):
 
     def compiles(family, cpu=None):
         code = (
-            f"from sr2csd_app import jit; jit.cpu_family = lambda: {family!r}; from inner import inner; "
+            f"from sr2csd_app.core import jit; jit.cpu_family = lambda: {family!r}; from inner import inner; "
             "assert inner(2) == 4; print(len(inner.stats.cache_misses))"
         )
         env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}

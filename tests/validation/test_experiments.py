@@ -12,8 +12,9 @@ from sr2csd_app.core.errors import InputError
 from sr2csd_app.execution.executor import Resources
 from sr2csd_app.validation.cli import main
 from sr2csd_app.validation.detail import detail_kept, scene
+from sr2csd_app.validation.results import METHODS
 from sr2csd_app.validation.runner import run_experiment
-from sr2csd_app.validation.study import METHODS, Case
+from sr2csd_app.validation.study import Case
 
 TUBES = {
     "fiber_geometries": {
@@ -60,7 +61,7 @@ def test_a_stopped_run_resumes_and_changed_input_is_measured_again(tmp_path):
         if case.draw in failing:
             raise InputError("no luck")
         measured.append(case.draw)
-        return [{"method": method, "ae": case.rng.random()} for method in METHODS]
+        return [case.row(method, {"ae": case.rng.random()}) for method in METHODS]
 
     def run(**changes):
         measured.clear()

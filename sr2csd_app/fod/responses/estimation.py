@@ -1,4 +1,10 @@
-"""The choice of tissues, and their responses estimated from the scan itself."""
+"""The choice of tissues, and their responses estimated from the scan itself.
+
+`selection` finds each tissue's purest voxels, and `profiles` makes a response of them: for white matter a
+profile around each voxel's tensor axis, and for grey matter and CSF the mean of each shell. A fit can tell
+apart only as many tissues as there are b-values, b = 0 included (Jeurissen et al., NeuroImage 2014,
+103:411–426).
+"""
 
 from dataclasses import dataclass
 
@@ -14,7 +20,13 @@ from . import selection
 from .profiles import fitted_shells, isotropic_response, tensor_response, zonal_response
 
 _LOW_FA = 0.4
+"""Single-fibre voxels of an adult brain have an FA of about 0.7 or more. Under this, the user is warned."""
+
 _LEAST_CONTRAST = 1.5
+"""The user is warned unless tissue keeps this many times the share of its signal that CSF keeps.
+
+Pure CSF gives far more: at b = 1000 s/mm², it keeps about 5% and tissue about 45%.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +35,7 @@ class ResponseEstimate:
 
     responses: dict[str, Response]
     voxels: dict[str, np.ndarray]
+    """Masks (x, y, z)."""
     method: str
     warnings: list[str]
 
@@ -50,57 +63,82 @@ def estimate_responses(
     shells = fitted_shells(gradients, len(tissues))
     tensors = tensors or fit_tensor(signal, gradients)
     rows = selection.candidates(signal, mask, gradients, tensors)
-    warnings = []
+    warnings: list[str] = []
     if len(tissues) == 1:
-        method, chosen = "fa", {"WM": selection.highest(rows, tensors.fa, settings.voxels)}
+        method = "fa"
+        chosen = {"WM": selection.highest(rows, tensors.fa, settings.voxels)}
     else:
         method = settings.tissue_selection
         chosen = selection.unsupervised(rows, signal, gradients, tensors, settings)
     if method == "thresholds":
-        for tissue, passed in selection.by_thresholds(rows, tensors, settings).items():
-            if len(passed) >= selection.FEWEST_VOXELS:
-                chosen[tissue] = passed
-            elif tissue in tissues:
-                warnings.append(
-                    f"Only {len(passed)} voxels pass the thresholds for {tissue}, "
-                    f"so its response comes from the {len(chosen[tissue])} best-ranked voxels."
-                )
-    responses = {"WM": _fibre_response(signal[chosen["WM"]], gradients, shells, settings)}
-    responses |= {tissue: isotropic_response(signal[chosen[tissue]], shells) for tissue in tissues[1:]}
-    warnings += _doubts(responses, float(tensors.fa[chosen["WM"]].mean()))
-    voxels = {t: scatter(np.isin(np.arange(len(signal)), chosen[t]), mask) for t in tissues}
+        passed = selection.by_thresholds(rows, tensors, settings)
+        chosen, warnings = _passed_or_ranked(passed, chosen, tissues)
+
+    responses = {"WM": _wm_response(signal[chosen["WM"]], gradients, shells, settings)}
+    for tissue in tissues[1:]:
+        responses[tissue] = isotropic_response(signal[chosen[tissue]], shells)
+    warnings += _doubts(responses, wm_fa=float(tensors.fa[chosen["WM"]].mean()))
+    every_row = np.arange(len(signal))
+    voxels = {tissue: scatter(np.isin(every_row, chosen[tissue]), mask) for tissue in tissues}
     return ResponseEstimate(responses, voxels, method, warnings)
 
 
-def _fibre_response(
+def _passed_or_ranked(
+    passed: dict[str, np.ndarray], ranked: dict[str, np.ndarray], tissues: tuple[str, ...]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Each tissue's rows that `passed` the thresholds, or if too few its `ranked` ones, with a warning."""
+    chosen = {}
+    warnings = []
+    for tissue in tissues:
+        if len(passed[tissue]) >= selection.FEWEST_VOXELS:
+            chosen[tissue] = passed[tissue]
+        else:
+            chosen[tissue] = ranked[tissue]
+            warnings.append(
+                f"Only {len(passed[tissue])} voxels pass the thresholds for {tissue}, "
+                f"so its response comes from the {len(ranked[tissue])} best-ranked voxels."
+            )
+    return chosen, warnings
+
+
+def _wm_response(
     signal: np.ndarray, gradients: Gradients, shells: tuple[Shell, ...], settings: ResponseSettings
 ) -> Response:
+    """The response of the single-fibre voxels `signal` (V, n)."""
+    axes = fit_tensor(signal, gradients).direction
     if settings.shape == "zonal":
-        return zonal_response(signal, fit_tensor(signal, gradients).direction, gradients, shells)
+        return zonal_response(signal, axes, gradients, shells)
     # Diffusivities fall with b, so each shell has its own tensor; the b0s take the lowest shell's S0.
+    full_shells = [shell for shell in gradients.shells if len(shell.volumes) >= MIN_SHELL_VOLUMES]
     rows = []
-    full = [shell for shell in gradients.shells if len(shell.volumes) >= MIN_SHELL_VOLUMES]
     for shell in shells:
-        if full and (shell in full or not shell.b):
-            volumes = np.r_[gradients.b0_shell.volumes, (shell if shell.b else full[0]).volumes]
+        if full_shells and (shell in full_shells or not shell.b):
+            weighted = shell if shell.b else full_shells[0]
+            volumes = np.r_[gradients.b0_shell.volumes, weighted.volumes]
             tensors = fit_tensor(signal[:, volumes], gradients.select(volumes))
             response = tensor_response(tensors, [shell])
         else:  # A small shell holds no tensor, so its profile is fitted around the axes of all the shells.
-            response = zonal_response(signal, fit_tensor(signal, gradients).direction, gradients, [shell])
+            response = zonal_response(signal, axes, gradients, [shell])
         rows.append(response.coefficients[0])
     return Response(np.array(rows), np.array([shell.b for shell in shells]))
 
 
-def _doubts(responses: dict[str, Response], fa: float) -> list[str]:
+def _share_kept(response: Response) -> float:
+    """The mean signal of the highest shell over that of the lowest."""
+    return response.coefficients[-1, 0] / response.coefficients[0, 0]
+
+
+def _doubts(responses: dict[str, Response], wm_fa: float) -> list[str]:
+    """Warnings about responses that do not look like a brain's."""
     doubts = []
-    if fa < _LOW_FA:
+    if wm_fa < _LOW_FA:
         doubts.append(
-            f"The voxels of the WM response have a mean FA of only {fa:.2f}. That suits a physical phantom "
-            "or a newborn; in an adult brain, check the mask and the gradient table."
+            f"The voxels of the WM response have a mean FA of only {wm_fa:.2f}. That suits a physical "
+            "phantom or a newborn; in an adult brain, check the mask and the gradient table."
         )
     if "CSF" in responses:
-        left = {tissue: r.coefficients[-1, 0] / r.coefficients[0, 0] for tissue, r in responses.items()}
-        if _LEAST_CONTRAST * left.pop("CSF") > min(left.values()):
+        in_tissue = min(_share_kept(response) for tissue, response in responses.items() if tissue != "CSF")
+        if in_tissue < _LEAST_CONTRAST * _share_kept(responses["CSF"]):
             doubts.append(
                 "The CSF response decays little faster than tissue. The mask may hold no pure CSF, "
                 "which makes the tissue fractions unreliable."

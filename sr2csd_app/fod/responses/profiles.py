@@ -1,9 +1,17 @@
-"""Response functions, and the matrix that convolves an FOD with them."""
+"""Response functions from chosen voxels, and the matrix that convolves an FOD with them.
+
+A fibre's signal is symmetric about its axis, so in each shell it is a series of zonal (m = 0) harmonics with
+coefficients Rₗ. Spherical convolution then multiplies each FOD coefficient of degree l by √(4π / (2l + 1)) Rₗ
+(Tournier et al., NeuroImage 2007, 35:1459–1472).
+
+The zonal response is fitted to all single-fibre voxels at once. Like that of MRtrix3's `amp2response`, it may
+be neither negative nor falling from the axis to the equator. The tensor response is DIPY's, which the paper
+uses.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ...core.errors import InputError
 from ...core.gradients import B0_THRESHOLD, Gradients, Shell
@@ -12,6 +20,16 @@ from ...core.response import Response, list_bvals
 from ...core.tensor import Tensors
 
 RESPONSE_LMAX = 12
+"""The default degree of Super-CSD. A response has next to nothing above it at the usual b-values."""
+
+_QUADRATURE_NODES = 64
+"""Gauss-Legendre with so many is exact to degree 127, above any rising profile times a harmonic."""
+
+_RISE_DEGREE = 30
+"""In sin² of the angle to the fibre. A higher one allows a steeper rise, and adds unknowns."""
+
+_NNLS_ITERATIONS = 10_000
+"""The profiles are nearly dependent, so the fit is allowed far more steps than SciPy's default."""
 
 
 def fitted_shells(gradients: Gradients, tissue_count: int) -> tuple[Shell, ...]:
@@ -32,14 +50,13 @@ def convolution_matrix(
 ) -> np.ndarray:
     """The paper's A (n, p), from coefficients to the signal of `shells`, one shell after the other."""
     degree = degrees(lmax)
+    rows = response.for_shells([shell.b for shell in shells]).coefficients
     parts = []
-    for shell, row in zip(shells, response.for_shells([s.b for s in shells]).coefficients, strict=True):
-        zonal = np.pad(row[: None if shell.b else 1], (0, lmax // 2))[degree // 2]
-        parts.append(
-            sh_basis(gradients.directions[shell.volumes], lmax)
-            * zonal
-            * np.sqrt(4 * np.pi / (2 * degree + 1))
-        )
+    for shell, row in zip(shells, rows, strict=True):
+        zonal = row if shell.b else row[:1]  # Unweighted volumes have no direction.
+        per_coefficient = np.pad(zonal, (0, lmax // 2))[degree // 2]
+        basis = sh_basis(gradients.directions[shell.volumes], lmax)
+        parts.append(basis * per_coefficient * np.sqrt(4 * np.pi / (2 * degree + 1)))
     return np.vstack(parts)
 
 
@@ -50,15 +67,29 @@ def isotropic_response(signal: np.ndarray, shells: Sequence[Shell]) -> Response:
 
 
 def _rising_profiles() -> np.ndarray:
-    """Zonal coefficients of profiles that are not negative and rise from the fibre's axis to its equator.
+    """Zonal coefficients (degrees, k) of profiles that are not negative and rise from axis to equator.
 
     They are the tails of a binomial distribution in sin², and their positive sums can follow any smooth rise.
     """
     from scipy.special import bdtrc
 
-    cosines, weights = np.polynomial.legendre.leggauss(64)
-    profiles = bdtrc(np.arange(-1, 30), 30, (1 - cosines**2)[:, None])
+    cosines, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
+    squared_sines = 1 - cosines**2
+    profiles = bdtrc(np.arange(-1, _RISE_DEGREE), _RISE_DEGREE, squared_sines[:, None])
     return 2 * np.pi * (zonal_basis(cosines, RESPONSE_LMAX).T * weights) @ profiles
+
+
+def _fit_rising_profile(cosines: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """The zonal coefficients of the rising profile that best fits `signal` (m,) at `cosines` (m,)."""
+    from scipy.optimize import nnls
+
+    profiles = _rising_profiles()
+    # The QR factors reduce the problem from a row per measurement to a row per degree.
+    orthogonal, triangular = np.linalg.qr(zonal_basis(cosines, RESPONSE_LMAX))
+    target = orthogonal.T @ signal
+    scale = np.linalg.norm(target) or 1.0
+    shares, _ = nnls(triangular @ profiles, target / scale, maxiter=_NNLS_ITERATIONS)
+    return scale * profiles @ shares
 
 
 def zonal_response(
@@ -66,28 +97,24 @@ def zonal_response(
 ) -> Response:
     """The profile that best fits single-fibre voxels `signal` (V, n) around their `axes` (V, 3).
 
-    It may not be negative, nor fall from the axis to the equator, which keeps noise out of the high degrees.
+    The axes are unit vectors in the scanner's frame. The profile may not be negative, nor fall from the axis
+    to the equator, which keeps noise out of the high degrees.
     """
-    profiles = _rising_profiles()
-    rows = np.zeros((len(shells), len(profiles)))
+    rows = np.zeros((len(shells), RESPONSE_LMAX // 2 + 1))
     for row, shell in zip(rows, shells, strict=True):
-        if not shell.b:
+        if shell.b:
+            cosines = axes @ gradients.directions[shell.volumes].T
+            row[:] = _fit_rising_profile(cosines.ravel(), signal[:, shell.volumes].ravel())
+        else:
             row[0] = isotropic_response(signal, [shell]).coefficients[0, 0]
-            continue
-        cosines = (axes @ gradients.directions[shell.volumes].T).ravel()
-        orthogonal, triangle = np.linalg.qr(zonal_basis(cosines, RESPONSE_LMAX))
-        target = orthogonal.T @ signal[:, shell.volumes].ravel()
-        scale = np.linalg.norm(target) or 1.0
-        row[:] = scale * profiles @ nnls(triangle @ profiles, target / scale, maxiter=10_000)[0]
     return Response(rows, np.array([shell.b for shell in shells]))
 
 
 def tensor_response(tensors: Tensors, shells: Sequence[Shell]) -> Response:
     """The signal of one prolate tensor with the voxels' mean first two eigenvalues and S0, as in DIPY."""
-    along, across = tensors.eigenvalues[:, :2].mean(0, dtype=float)
-    cosines, weights = np.polynomial.legendre.leggauss(64)
+    axial, radial = tensors.eigenvalues[:, :2].mean(axis=0, dtype=float)
+    cosines, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
     bvals = np.array([shell.b for shell in shells])
-    profiles = tensors.s0.mean(dtype=float) * np.exp(
-        -bvals[:, None] * (across + (along - across) * cosines**2)
-    )
+    diffusivities = radial + (axial - radial) * cosines**2
+    profiles = tensors.s0.mean(dtype=float) * np.exp(-bvals[:, None] * diffusivities)
     return Response(2 * np.pi * (profiles * weights) @ zonal_basis(cosines, RESPONSE_LMAX), bvals)

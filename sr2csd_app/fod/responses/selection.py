@@ -1,43 +1,75 @@
-"""Which voxels the responses are taken from. Selections are row numbers of the mask's voxels."""
+"""Which voxels the responses are taken from. Selections are row numbers of the mask's voxels.
+
+Candidates lie away from the mask's edge and have a physical signal. One tissue takes those of highest FA.
+Several take either those that pass the paper's fixed thresholds on FA and mean diffusivity, or the result of
+an unsupervised search after Dhollander et al. (ISMRM Workshop on Breaking the Barriers of Diffusion MRI 2016,
+5). That splits white matter from the rest by FA, and grey matter from CSF by the signal decay metric, the
+mean of ln(b0 signal / shell's signal). Then it keeps the purest voxels of each class.
+"""
 
 import numpy as np
 from scipy.ndimage import binary_erosion
-from skimage.filters import threshold_otsu
 
 from ...core.errors import InputError
 from ...core.gradients import Gradients
 from ...core.tensor import Tensors
 from ..settings import ResponseSettings
 
-_EROSIONS = 3
 FEWEST_VOXELS = 25
 """A response from fewer voxels is mostly their noise."""
 
+_EROSIONS = 3
+"""The default of MRtrix3's `dwi2response dhollander`."""
 
-def candidates(signal: np.ndarray, mask: np.ndarray, gradients: Gradients, tensors: Tensors) -> np.ndarray:
-    """Voxels with a physical signal, away from the mask's edge, where FA is high for the wrong reasons.
+_LEAST_SHARE_AFTER_EROSION = 1 / 3
+"""Erosion stops before less of the mask is left, which suits slabs and crops."""
 
-    The image's border is no edge, and erosion stops while a third is left, which suits slabs and crops.
-    """
+_LEAST_RELATIVE_B0 = 0.25
+"""Of the median. Darker voxels are bone, air or signal loss, where noise passes for anisotropy."""
+
+# The shares of each class that are kept. Smaller ones are purer, and noisier.
+_WM_SHARE = 0.02
+_ISOTROPIC_GM_SHARE = 0.5
+_TYPICAL_GM_SHARE = 0.1
+_CSF_SHARE = 0.1
+
+_MAD_TO_SD = 1.4826
+"""The standard deviation of a normal distribution over its median absolute deviation."""
+
+_WM_DECAY_OUTLIER = 2
+"""In standard deviations. White matter that decays so much faster than is typical holds some CSF."""
+
+
+def _eroded(mask: np.ndarray) -> np.ndarray:
+    """The mask without its edge, where FA is high for the wrong reasons. The image's border is no edge."""
     core = mask
     for _ in range(_EROSIONS):
         smaller = binary_erosion(core, border_value=1)
-        if 3 * smaller.sum() < mask.sum():
+        if smaller.sum() < _LEAST_SHARE_AFTER_EROSION * mask.sum():
             break
         core = smaller
-    rows = np.flatnonzero(core[mask])
-    unweighted, *weighted = shell_means(signal, gradients)[:, rows]
-    decays = (np.min(weighted, axis=0) > 0) & (np.max(weighted, axis=0) < unweighted)
-    rows = rows[decays & (unweighted > np.median(unweighted) / 4)]
+    return core
+
+
+def candidates(signal: np.ndarray, mask: np.ndarray, gradients: Gradients, tensors: Tensors) -> np.ndarray:
+    """The rows of `signal` (V, n) that lie away from the mask's edge and have a physical signal."""
+    rows = np.flatnonzero(_eroded(mask)[mask])
+    means = _shell_means(signal, gradients)[:, rows]
+    unweighted = means[0]
+    weighted = means[1:]
+    decays = (weighted.min(axis=0) > 0) & (weighted.max(axis=0) < unweighted)
+    bright = unweighted > _LEAST_RELATIVE_B0 * np.median(unweighted)
+    rows = rows[decays & bright]
     # A zero eigenvalue marks an artefact, unless the data are so clean that it is the rule.
-    physical = rows[tensors.eigenvalues[rows, 2] > 0]
-    rows = physical if 2 * len(physical) > len(rows) else rows
+    positive_definite = rows[tensors.eigenvalues[rows, 2] > 0]
+    if len(positive_definite) > len(rows) / 2:
+        rows = positive_definite
     if not len(rows):
         raise InputError("no voxel of the mask has a signal that falls with b, so there is no response")
     return rows
 
 
-def shell_means(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+def _shell_means(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
     """The mean signal (1 + shells, V) of the b0s and of each shell."""
     shells = (gradients.b0_shell, *gradients.shells)
     averaging = np.zeros((len(shells), len(gradients)), np.float32)
@@ -53,7 +85,8 @@ def highest(rows: np.ndarray, score: np.ndarray, count: int) -> np.ndarray:
 
 def by_thresholds(rows: np.ndarray, tensors: Tensors, settings: ResponseSettings) -> dict[str, np.ndarray]:
     """The paper's selection. It may be empty. Voxels that pass as GM do not count as CSF too."""
-    fa, md = tensors.fa[rows], tensors.md[rows]
+    fa = tensors.fa[rows]
+    md = tensors.md[rows]
     return {
         "WM": rows[fa > settings.wm_min_fa],
         "GM": rows[(fa < settings.gm_max_fa) & (md < settings.gm_max_md)],
@@ -61,31 +94,51 @@ def by_thresholds(rows: np.ndarray, tensors: Tensors, settings: ResponseSettings
     }
 
 
-def _split(rows: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The low and the high class by Otsu's method; all of `rows` twice if they do not differ."""
+def _otsu_classes(rows: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The low and the high class of `score` (V,) by Otsu's method; `rows` twice if they do not differ."""
+    from skimage.filters import threshold_otsu
+
     high = score[rows] > threshold_otsu(score[rows].astype(float))
-    return (rows[~high], rows[high]) if high.any() and not high.all() else (rows, rows)
+    if high.all() or not high.any():
+        return rows, rows
+    return rows[~high], rows[high]
 
 
-def _share(rows: np.ndarray, score: np.ndarray, share: float, most: int | None = None) -> np.ndarray:
-    return highest(rows, score, max(FEWEST_VOXELS, round(share * len(rows))))[:most]
+def _highest_share(rows: np.ndarray, score: np.ndarray, share: float) -> np.ndarray:
+    """That `share` of `rows` with the highest `score` (V,), best first, but at least `FEWEST_VOXELS`."""
+    return highest(rows, score, max(FEWEST_VOXELS, round(share * len(rows))))
+
+
+def _signal_decay(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """The signal decay metric (V,), in which each shell counts by its number of volumes."""
+    log_means = np.log(_shell_means(signal, gradients).clip(np.finfo(np.float32).tiny))
+    volumes = [len(shell.volumes) for shell in gradients.shells]
+    return np.average(log_means[0] - log_means[1:], axis=0, weights=volumes)
+
+
+def _without_fast_decay(rows: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    median = np.median(decay[rows])
+    deviation = _MAD_TO_SD * np.median(np.abs(decay[rows] - median))
+    return rows[decay[rows] <= median + _WM_DECAY_OUTLIER * deviation]
 
 
 def unsupervised(
     rows: np.ndarray, signal: np.ndarray, gradients: Gradients, tensors: Tensors, settings: ResponseSettings
 ) -> dict[str, np.ndarray]:
-    """Split the voxels by anisotropy and by signal decay, then rank them, after Dhollander (2016, 2019)."""
-    means = np.log(shell_means(signal, gradients).clip(np.finfo(np.float32).tiny))
-    decay = np.average(means[0] - means[1:], axis=0, weights=[len(s.volumes) for s in gradients.shells])
+    """Split the candidates `rows` into WM, GM and CSF by FA and signal decay, and keep the purest of each."""
+    decay = _signal_decay(signal, gradients)
     fa = tensors.fa
-    isotropic, fibrous = _split(rows, fa)
-    tissue, fluid = _split(isotropic, decay)
-    middle = np.median(decay[fibrous])
-    spread = 1.4826 * np.median(np.abs(decay[fibrous] - middle))
-    fibrous = fibrous[decay[fibrous] <= middle + 2 * spread]
-    grey = _share(tissue, -fa, 0.5)
-    return {
-        "WM": _share(fibrous, fa, 0.02, settings.voxels),
-        "GM": _share(grey, -np.abs(decay - np.median(decay[grey])), 0.1),
-        "CSF": _share(_split(fluid, decay)[1], decay, 0.1),
-    }
+    isotropic, wm = _otsu_classes(rows, fa)
+    gm, csf = _otsu_classes(isotropic, decay)
+
+    wm = _without_fast_decay(wm, decay)
+    wm = _highest_share(wm, fa, _WM_SHARE)[: settings.voxels]
+
+    # Grey matter lies between the other two, so its purest voxels are the typical ones, not the extreme.
+    gm = _highest_share(gm, -fa, _ISOTROPIC_GM_SHARE)
+    distance_from_typical = np.abs(decay - np.median(decay[gm]))
+    gm = _highest_share(gm, -distance_from_typical, _TYPICAL_GM_SHARE)
+
+    _, csf = _otsu_classes(csf, decay)
+    csf = _highest_share(csf, decay, _CSF_SHARE)
+    return {"WM": wm, "GM": gm, "CSF": csf}

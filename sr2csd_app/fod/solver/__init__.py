@@ -1,4 +1,15 @@
-"""The batched solver behind every method."""
+"""The batched solver behind every method.
+
+All voxels of a scan share the matrices of their `Problem` and differ only in the linear term b. So an engine
+prepares the matrices once, and solves a block of voxels at a time:
+
+- `admm`: Eq. 5, and Eq. 8 at the usual ρ;
+- `interior`: Eq. 7, and Eq. 8 at a small ρ, which are too ill-conditioned for ADMM;
+- `reweighted`: Eq. 5 with τ > 0;
+- `reference`: OSQP, on request and for the voxels that another engine does not finish.
+
+Equation numbers are those of Taskin et al. (NeuroImage 2026, 121656).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +25,10 @@ from .reference import Reference
 from .reweighted import Reweighted
 
 _ADMM_CONDITION = 100
-"""ADMM takes constrained problems up to this ratio of curvatures; the interior-point method the rest."""
+"""ADMM takes constrained problems up to this ratio of curvatures; the interior-point method the rest.
+
+ADMM's steps are much cheaper, but their number grows with this ratio. For Eq. 8 the limit is about ρ = 0.1.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,35 +40,50 @@ class Solution:
     unconverged_voxels: int
 
 
-def _engine(problem: Problem, solver: str) -> Admm | InteriorPoint | Reweighted | Reference:
+def _choose_engine(problem: Problem, solver: str) -> Admm | InteriorPoint | Reweighted | Reference:
     if not problem.constrained:
         return Reweighted(problem) if problem.tau else Admm(problem)
     if solver == "osqp":
         return Reference(problem)
     least, greatest = problem.curvatures
-    return Admm(problem) if greatest < _ADMM_CONDITION * least else InteriorPoint(problem)
+    if greatest < _ADMM_CONDITION * least:
+        return Admm(problem)
+    return InteriorPoint(problem)
 
 
 def solve(
     problem: Problem, linear: Callable[[slice], np.ndarray], voxels: int, solver: str = "fast"
 ) -> Solution:
-    """Solve `problem` in `voxels` voxels. `linear(block)` gives the rows b of a block, which saves memory."""
+    """Solve `problem` in `voxels` voxels.
+
+    `linear(block)` gives the rows b (v, p) of a block of voxels, so that all of them are never held at once.
+    A voxel whose b is zero, or whose solution is not finite, gets zeros.
+    """
     with use_threads(None):
-        engine = _engine(problem, solver)
+        engine = _choose_engine(problem, solver)
     fallback = cache(lambda: Reference(problem))
     x = np.empty((voxels, len(problem.hessian)), np.float32)
 
     def solve_block(block: slice) -> tuple[int, int]:
+        """Fill the block's rows of x, and count its fallback and unconverged voxels."""
         b = linear(block).astype(float)
         # The solution scales with b, so tolerances hold for any intensity once ‖b‖ = 1.
-        size = np.linalg.norm(b, axis=1, keepdims=True)
-        b /= np.where(size > 0, size, 1)
-        solution, finished = engine(b)
-        left = np.flatnonzero(~finished & (size[:, 0] > 0) & (not isinstance(engine, Reference)))
-        if len(left):
-            solution[left], finished[left] = fallback()(b[left])
-        x[block] = np.where((size > 0) & np.isfinite(solution).all(1, keepdims=True), solution * size, 0)
-        return len(left), int((~finished & (size[:, 0] > 0)).sum())
+        norm = np.linalg.norm(b, axis=1, keepdims=True)
+        has_signal = norm[:, 0] > 0
+        b /= np.where(norm > 0, norm, 1)
+        solution, converged = engine(b)
+        retry = ~converged & has_signal
+        if isinstance(engine, Reference):
+            retry[:] = False
+        if retry.any():
+            solution[retry], converged[retry] = fallback()(b[retry])
+        usable = has_signal & np.isfinite(solution).all(axis=1)
+        x[block] = np.where(usable[:, None], solution * norm, 0)
+        return int(retry.sum()), int((~converged & has_signal).sum())
 
-    counts = thread_map(solve_block, blocks(voxels, engine.block))
-    return Solution(x, sum(count[0] for count in counts), sum(count[1] for count in counts))
+    counts = thread_map(solve_block, blocks(voxels, engine.block_voxels))
+    return Solution(
+        x,
+        fallback_voxels=sum(retried for retried, _ in counts),
+        unconverged_voxels=sum(unconverged for _, unconverged in counts),
+    )

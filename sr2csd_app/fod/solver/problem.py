@@ -1,4 +1,14 @@
-"""The one form that Eq. 5, 7 and 8 of the paper all take."""
+"""The one form that Eq. 5, 7 and 8 of Taskin et al. (NeuroImage 2026, 121656) all take.
+
+With A the convolution matrix, s a voxel's signal and f₀ its prior:
+
+    equation             H           b             negative amplitudes
+    5 (CSD, Super-CSD)   AᵀA + λ₂I   Aᵀs           cost λ₁ times their square
+    7 (multi-tissue)     AᵀA         Aᵀs           are forbidden
+    8 (SR²-CSD)          AᵀA + κ²I   Aᵀs + κ²f₀    are forbidden
+
+C is the paper's P, with a further row for each isotropic tissue.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,10 +20,17 @@ from scipy.linalg import block_diag, eigvalsh
 from ...core.harmonics import coefficient_count, sh_basis
 from ...core.sphere import hemisphere
 
+_PAPERS_AXES = 300
+_AXES_PER_COEFFICIENT = 3
+"""About the paper's ratio at lmax 12. With fewer, an FOD can dip below zero between the axes."""
+
+_LEAST_RELATIVE_CURVATURE = 1e-12
+"""Rounding can make the least eigenvalue of a nearly singular H negative, so it is held above this."""
+
 
 def constraint_directions(lmax: int) -> np.ndarray:
-    """The paper's 300 axes, or three per coefficient where a higher degree needs more."""
-    return hemisphere(max(300, 3 * coefficient_count(lmax)))
+    """The axes (N, 3) along which an FOD may not be negative: the paper's 300, or more above lmax 12."""
+    return hemisphere(max(_PAPERS_AXES, _AXES_PER_COEFFICIENT * coefficient_count(lmax)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +54,19 @@ class Problem:
 
     @cached_property
     def constraints(self) -> np.ndarray:
-        """C, in which an isotropic tissue's row is as long as all the FOD's rows are per coefficient."""
-        amplitudes = sh_basis(constraint_directions(self.lmax), self.lmax)
-        isotropic = len(self.hessian) - amplitudes.shape[1]
-        return block_diag(amplitudes, np.eye(isotropic) * np.linalg.norm(amplitudes[:, 0]))
+        """C (N + isotropic tissues, p).
+
+        An isotropic tissue's column is as long as the FOD's first, which keeps CᵀC well-conditioned.
+        """
+        to_amplitudes = sh_basis(constraint_directions(self.lmax), self.lmax)
+        isotropic_tissues = len(self.hessian) - to_amplitudes.shape[1]
+        column_length = np.linalg.norm(to_amplitudes[:, 0])
+        return block_diag(to_amplitudes, np.eye(isotropic_tissues) * column_length)
 
     @cached_property
     def curvatures(self) -> tuple[float, float]:
-        """The least and the greatest curvature of the quadratic, per squared amplitude."""
-        values = eigvalsh(self.hessian, self.constraints.T @ self.constraints)
-        return max(values[0], 1e-12 * values[-1]), values[-1]
+        """The least and the greatest value of xᵀHx / ‖Cx‖². Their ratio says how hard the problem is."""
+        eigenvalues = eigvalsh(self.hessian, self.constraints.T @ self.constraints)
+        greatest = eigenvalues[-1]
+        least = max(eigenvalues[0], _LEAST_RELATIVE_CURVATURE * greatest)
+        return least, greatest

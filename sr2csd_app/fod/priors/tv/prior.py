@@ -1,8 +1,15 @@
-"""The paper's prior: each coefficient map denoised by TV at K times its noise, with K by J-invariance."""
+"""The prior f₀ of Eq. 8 in Taskin et al. (NeuroImage 2026, 121656): Super-CSD, denoised by total variation.
+
+Each coefficient's map is denoised with the weight Kσ, where σ is a wavelet estimate of that map's noise, and
+negative amplitudes are then removed. One K serves all maps. It is chosen by J-invariance (Batson and Royer,
+ICML 2019): some values are replaced by the mean of their neighbours, the maps are denoised, and the K that
+best restores the held-out values wins. A value's own noise cannot be restored, so this needs no truth.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from nibabel.orientations import apply_orientation, io_orientation
-from scipy.interpolate import CubicSpline
 
 from ....core.threads import blocks, thread_map
 from ....core.voxels import neighbours, scatter
@@ -12,102 +19,168 @@ from .denoiser import Denoiser, Lattice
 STRENGTHS = (0.0, 0.15, 0.3, 0.5, 0.75, 1.1, 1.6, 2.3, 3.4, 5.0)
 """Where the loss is evaluated. It is smooth in K, so a spline through these finds its minimum."""
 
+_STEPS_PER_UNIT_STRENGTH = 100
+"""K is chosen to two decimals."""
+
 _STRIDE = 4
+"""Every fourth value along each axis is held out, as in scikit-image's `calibrate_denoiser`."""
+
+_PHASE_STEP = _STRIDE**2 + _STRIDE + 1
+"""From one grid of held-out voxels to the next: about one voxel along each axis. It is odd, so all occur."""
+
 _ENOUGH_HELD_OUT = 200
+"""Voxels. A small mask holds out further grids until it has so many: more steady the loss, and cost time."""
+
 _CALIBRATION_TOLERANCE = 2e-3
-_FACES = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+"""Looser than the final denoising's, for speed: only the place of the least loss matters."""
+
+_WAVELET_LENGTH = 4
+"""Of the filter that `estimate_sigma` uses. A map with no more values has no estimate."""
+
+_BLOCK_VOXELS = 1024
+"""Rows and maps are transposed in blocks that stay in the CPU's cache."""
+
+_FACE_OFFSETS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+
+
+class _HeldOut(NamedTuple):
+    """The `rows` (n,) of voxels that are held out together, and their `neighbours` (6, n), -1 for none."""
+
+    rows: np.ndarray
+    neighbours: np.ndarray
 
 
 def noise_level(values: np.ndarray) -> float:
-    """The wavelet estimate of the noise of a map, from its `values` in the mask."""
+    """The wavelet estimate of the noise of a map, from its `values` (V,) in the mask."""
     from skimage.restoration import estimate_sigma
 
-    if len(values) <= 4 or np.ptp(values) == 0:
+    if len(values) <= _WAVELET_LENGTH or np.ptp(values) == 0:
         return 0.0
     return float(estimate_sigma(values))
 
 
-def _held_out(mask: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Sets of rows to hold out, and the rows (6, n) of their neighbours, with -1 for none.
-
-    The first set is scikit-image's: every fourth voxel along each axis. Small masks get further sets.
-    """
-    around = neighbours(mask, _FACES)
+def _held_out_grids(mask: np.ndarray) -> list[_HeldOut]:
+    """Grids of every fourth voxel along each axis. The first is scikit-image's; small masks get more."""
+    adjacent = neighbours(mask, _FACE_OFFSETS)
     # Where one of two opposite neighbours is missing, the other counts twice, like a mirrored border.
-    around = np.where(around >= 0, around, np.roll(around, 3, axis=0))
-    phases = np.argwhere(mask) % _STRIDE @ [_STRIDE**2, _STRIDE, 1]
-    phases[(around < 0).all(0)] = -1
-    sets: list[tuple[np.ndarray, np.ndarray]] = []
-    for phase in (_STRIDE**3 // 2 + 21 * np.arange(_STRIDE**3)) % _STRIDE**3:
-        rows = np.flatnonzero(phases == phase)
+    opposite = np.roll(adjacent, 3, axis=0)
+    adjacent = np.where(adjacent >= 0, adjacent, opposite)
+    phase_count = _STRIDE**3
+    phases = (np.argwhere(mask) % _STRIDE) @ [_STRIDE**2, _STRIDE, 1]
+    isolated = (adjacent < 0).all(axis=0)
+    grids: list[_HeldOut] = []
+    for turn in range(phase_count):
+        phase = (phase_count // 2 + _PHASE_STEP * turn) % phase_count
+        rows = np.flatnonzero((phases == phase) & ~isolated)
         if len(rows):
-            sets.append((rows, around[:, rows]))
-        if sum(len(rows) for rows, _ in sets) >= _ENOUGH_HELD_OUT:
+            grids.append(_HeldOut(rows, adjacent[:, rows]))
+        if sum(len(grid.rows) for grid in grids) >= _ENOUGH_HELD_OUT:
             break
-    return sets
+    return grids
+
+
+def _blinded(maps: np.ndarray, index: int, held_out: _HeldOut) -> np.ndarray:
+    """Map `index` of `maps` (p, V), with each held-out value replaced by the mean of its neighbours.
+
+    These are up to six in space, and the same voxel in the maps before and after.
+    """
+    mirrored_stack = np.pad(np.arange(len(maps)), 1, mode="reflect")
+    adjacent_maps = mirrored_stack[[index, index + 2]]
+    present = held_out.neighbours >= 0
+    in_space = (maps[index][held_out.neighbours] * present).sum(axis=0)
+    in_stack = maps[adjacent_maps[:, None], held_out.rows].sum(axis=0)
+    blinded = maps[index].copy()
+    blinded[held_out.rows] = (in_space + in_stack) / (present.sum(axis=0) + len(adjacent_maps))
+    return blinded
+
+
+def _least_loss_strength(losses: np.ndarray) -> float:
+    """The minimum of a spline through the `losses` at `STRENGTHS`, between the neighbours of the least."""
+    from scipy.interpolate import CubicSpline
+
+    best = int(losses.argmin())
+    first = round(_STEPS_PER_UNIT_STRENGTH * STRENGTHS[max(best - 1, 0)])
+    last = round(_STEPS_PER_UNIT_STRENGTH * STRENGTHS[min(best + 1, len(STRENGTHS) - 1)])
+    candidates = np.arange(first, last + 1) / _STEPS_PER_UNIT_STRENGTH
+    interpolated = CubicSpline(STRENGTHS, losses)(candidates)
+    return float(candidates[interpolated.argmin()])
 
 
 def calibrate(maps: np.ndarray, sigmas: np.ndarray, mask: np.ndarray) -> Calibration:
-    """The K in [0, 5] at which TV best restores held-out values of `maps` (p, V).
+    """The K in [0, 5] at which TV best restores held-out values of `maps` (p, V), whose noise is `sigmas`.
 
     As in the paper, this is scikit-image's `calibrate_denoiser` on the four-dimensional stack of maps. So
     every fourth map takes part, and a held-out value is replaced by the mean of its six neighbours in space
     and its two in the stack. Neighbours in space alone would be a guess that TV cannot improve once MPPCA
     has correlated the noise, and real scans would get K = 0.
     """
-    lattice, sets = Lattice(mask), _held_out(mask)
-    tested = range(0, len(maps), _STRIDE)
+    lattice = Lattice(mask)
+    grids = _held_out_grids(mask)
+    tested_maps = range(0, len(maps), _STRIDE)
 
-    def errors(index: int) -> np.ndarray:
-        values, total = maps[index], np.zeros(len(STRENGTHS))
-        beside = np.pad(np.arange(len(maps)), 1, mode="reflect")[[index, index + 2], None]
-        for rows, around in sets:
-            present, blinded = around >= 0, values.copy()
-            sums = (values[around] * present).sum(0) + maps[beside, rows].sum(0)
-            blinded[rows] = sums / (present.sum(0) + 2)
-            denoise = Denoiser(lattice, blinded)
+    def squared_errors(index: int) -> np.ndarray:
+        totals = np.zeros(len(STRENGTHS))
+        for grid in grids:
+            denoise = Denoiser(lattice, _blinded(maps, index, grid))
+            measured = maps[index, grid.rows]
             for k, strength in enumerate(STRENGTHS):
-                predicted = denoise(strength * sigmas[index], _CALIBRATION_TOLERANCE)[rows]
-                total[k] += np.square(predicted - values[rows], dtype=float).sum()
-        return total
+                predicted = denoise(strength * sigmas[index], _CALIBRATION_TOLERANCE)[grid.rows]
+                totals[k] += np.square(predicted - measured, dtype=float).sum()
+        return totals
 
-    held_out = len(tested) * sum(len(rows) for rows, _ in sets)
-    losses = np.sum(thread_map(errors, tested), axis=0) / max(held_out, 1)
-    best = int(losses.argmin())
-    nearby = (
-        np.arange(round(100 * STRENGTHS[max(best - 1, 0)]), round(100 * STRENGTHS[: best + 2][-1]) + 1) / 100
-    )
-    chosen = nearby[CubicSpline(STRENGTHS, losses)(nearby).argmin()]
-    return Calibration(list(STRENGTHS), losses.tolist(), float(chosen))
+    held_out_values = len(tested_maps) * sum(len(grid.rows) for grid in grids)
+    losses = np.sum(thread_map(squared_errors, tested_maps), axis=0) / max(held_out_values, 1)
+    return Calibration(list(STRENGTHS), losses.tolist(), _least_loss_strength(losses))
+
+
+def _in_ras_order(mask: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mask with its axes stored as RAS, and for each of its voxels the row (V,) that it had before."""
+    row_image = scatter(np.arange(1, np.count_nonzero(mask) + 1, dtype=np.int32), mask)
+    row_image = apply_orientation(row_image, io_orientation(affine))
+    ras_mask = row_image > 0
+    return ras_mask, row_image[ras_mask] - 1
+
+
+def _rows_to_maps(coefficients: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """`coefficients[order].T` (p, V), without a second copy."""
+    maps = np.empty(coefficients.shape[::-1], np.float32)
+
+    def transpose(block: slice) -> None:
+        maps[:, block] = coefficients[order[block]].T
+
+    thread_map(transpose, blocks(len(order), _BLOCK_VOXELS))
+    return maps
+
+
+def _maps_to_rows(maps: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The inverse of `_rows_to_maps`."""
+    coefficients = np.empty(maps.shape[::-1], np.float32)
+
+    def transpose(block: slice) -> None:
+        coefficients[order[block]] = maps[:, block].T
+
+    thread_map(transpose, blocks(len(order), _BLOCK_VOXELS))
+    return coefficients
 
 
 def tv_prior(inputs: PriorInputs, strength: float | None) -> Prior:
     """The prior at K = `strength`, or at the calibrated K for None."""
     # Forward differences have a direction. Working in RAS order makes the order of storage irrelevant.
-    rows = scatter(np.arange(1, len(inputs.coefficients) + 1, dtype=np.int32), inputs.mask)
-    rows = apply_orientation(rows, io_orientation(inputs.affine))
-    mask = rows > 0
-    order = rows[mask] - 1
-    maps = np.empty(inputs.coefficients.shape[::-1], np.float32)
-    pieces = blocks(len(order), 1024)
-    thread_map(lambda block: np.copyto(maps[:, block], inputs.coefficients[order[block]].T), pieces)
+    mask, order = _in_ras_order(inputs.mask, inputs.affine)
+    maps = _rows_to_maps(inputs.coefficients, order)
     sigmas = np.array(thread_map(noise_level, maps))
     calibration = None
     if strength is None:
         calibration = calibrate(maps, sigmas, mask)
         strength = calibration.chosen
-    lattice, weights = Lattice(mask), strength * sigmas
+    lattice = Lattice(mask)
+    weights = strength * sigmas
 
     def denoise(index: int) -> None:
         maps[index] = Denoiser(lattice, maps[index])(weights[index])
 
     thread_map(denoise, range(len(maps)))
-    prior = np.empty_like(inputs.coefficients)
-
-    def put_back(block: slice) -> None:
-        prior[order[block]] = maps[:, block].T
-
-    thread_map(put_back, pieces)
+    prior = _maps_to_rows(maps, order)
     clip_negative(prior, inputs.model.lmax)
     return Prior(prior, strength, calibration, {"K": strength})
 
