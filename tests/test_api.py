@@ -97,7 +97,7 @@ def test_tissue_fractions():
 def test_two_tissues_from_one_shell():
     fod = fit(tissue_model="msmt", methods=["csd"])["csd"]
     assert fod.gm is None
-    assert fod.csf[10:].mean() > 10 * fod.csf[:5].mean()
+    assert fod.csf[10:].mean() > 100 * fod.csf[:5].mean()
 
 
 def test_settings_take_effect(fods):
@@ -111,7 +111,7 @@ def test_settings_take_effect(fods):
 def test_tiny_images(shape):
     dwi = DWI[: shape[0], : shape[1], : shape[2]]
     fod = fit(dwi, responses={"WM": true_responses(GRADIENTS)["WM"]})["sr2csd"]
-    assert angles(find_peaks(fod.wm)[..., 0, :], AXIS).max() < 6
+    assert angles(find_peaks(fod.wm)[..., 0, :], AXIS).max() < 3
 
 
 @pytest.mark.parametrize(

@@ -26,12 +26,17 @@ def bench(mrtrix, tmp_path):
     return Bench(tmp_path)
 
 
+def whole(name):
+    """A further scan for a check that the quick tests make on one."""
+    return pytest.param(name, marks=pytest.mark.real)
+
+
 def missed(bench):
     assert any(row["target"] for row in bench.rows)
     return [row for row in bench.rows if not row["met"]]
 
 
-@pytest.mark.parametrize("name", ["phantom", "brain"])
+@pytest.mark.parametrize("name", [whole("phantom"), "brain"])
 def test_single_shell(bench, scans, name):
     scan, (response,) = scans(name)
     sample = scan.sample(400, single_shell.white_matter(scan))
@@ -43,7 +48,7 @@ def test_single_shell(bench, scans, name):
     assert not missed(bench)
 
 
-@pytest.mark.parametrize("name", multi_tissue.NAMES)
+@pytest.mark.parametrize("name", ["twoshell", whole("threeshell"), whole("three-shell phantom")])
 def test_multi_tissue(bench, scans, name):
     scan, responses = scans(name)
     multi_tissue.against_dwi2fod(bench, name, scan.sample(150), responses, 8)
@@ -52,7 +57,7 @@ def test_multi_tissue(bench, scans, name):
     assert not missed(bench)
 
 
-@pytest.mark.parametrize("name", ["twoshell", "threeshell"])
+@pytest.mark.parametrize("name", [whole("twoshell"), "threeshell"])
 def test_responses_and_normalisation(bench, scans, name):
     scan, responses = scans(name)
     multi_tissue.against_dhollander(bench, name, scan, responses, erode=0)

@@ -11,10 +11,12 @@ from scipy.stats import ttest_rel
 from sr2csd_app.core.errors import InputError
 from sr2csd_app.execution.executor import Resources
 from sr2csd_app.validation.cli import main
+from sr2csd_app.validation.datasets import save_image, save_table
 from sr2csd_app.validation.detail import detail_kept, scene
 from sr2csd_app.validation.results import METHODS
 from sr2csd_app.validation.runner import run_experiment
 from sr2csd_app.validation.study import Case
+from tests.fod.synthetic import AXIS, fibre, table
 
 TUBES = {
     "fiber_geometries": {
@@ -36,7 +38,7 @@ def read(path):
 
 
 def test_accuracy_writes_tables_whose_tests_equal_scipys(tubes, tmp_path):
-    options = "--acquisition single-shell --data denoised --snr 15 --size 14 --nprocs 1"
+    options = "--acquisition single-shell --data denoised --snr 15 --size 12 --nprocs 1"
     assert main(["accuracy", str(tmp_path), "--geometry", str(tubes), *options.split()]) == 0
     errors = read(tmp_path / "accuracy.tsv").pivot(index="draw", columns="method", values="ae")
     assert errors.shape == (3, 4) and errors.std().min() > 0
@@ -94,14 +96,23 @@ def test_detail_measures_tell_true_fods_from_blurred_ones():
     assert detail_kept(fod)["resolved_35"] == 0
 
 
-def test_prediction_errors_lie_just_above_the_noise(tubes, tmp_path):
-    options = "--snr 20 --shells 1000 --directions 36"
-    assert main(["phantom", str(tmp_path / "bids"), "--geometry", str(tubes), *options.split()]) == 0
-    image = tmp_path / "bids/sub-01/dwi/sub-01_dwi.nii.gz"
-    assert main(["prediction", str(image), str(tmp_path / "out"), "--folds", "1", "--nprocs", "1"]) == 0
+def test_prediction_errors_lie_just_above_the_noise(tmp_path):
+    gradients = table((1000,), 36)
+    signal = fibre(gradients, AXIS)
+    noise = np.random.default_rng(0).normal(0, 20, (10, 10, 10, len(gradients)))
+    save_image(tmp_path / "dwi.nii.gz", (signal + noise).astype(np.float32), np.diag([2.0, 2, 2, 1]))
+    save_table(tmp_path / "dwi", gradients, np.diag([2.0, 2, 2, 1]))
+    options = "--data raw --folds 1 --nprocs 1"
+    assert main(["prediction", str(tmp_path / "dwi.nii.gz"), str(tmp_path / "out"), *options.split()]) == 0
     errors = read(tmp_path / "out/prediction.tsv").set_index("method").error_wm
-    # σ is 5% of the b0 signal of WM. A fit that had seen the volumes would come out below it.
-    assert len(errors) == 4 and errors.between(4.5, 12).all()
+    # The true signal itself would score the held-out noise, and so a ratio of 1.
+    ratios = errors / (100 * np.sqrt(np.mean(noise[..., 1::6] ** 2)) / signal[0])
+    assert list(ratios.index) == list(METHODS)
+    # A fit of k free parameters to 30 volumes adds its own noise, giving √(1 + k/30): here k is 10 to 25.
+    # A fit that had seen the held-out volumes would score less.
+    assert ratios[["csd", "supercsd"]].between(1.15, 1.35).all()
+    # The priors add a bias, as they flatten the FOD of a single fibre.
+    assert ratios[["sr2csd-tv", "sr2csd-fibre"]].between(1, 3.2).all()
 
 
 def test_score_equals_an_independent_scorer(data_dir, tmp_path, capsys):

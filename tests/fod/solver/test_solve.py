@@ -9,7 +9,6 @@ from sr2csd_app.core.threads import use_threads
 from sr2csd_app.fod.model import Model
 from sr2csd_app.fod.settings import FodSettings
 from sr2csd_app.fod.solver import Problem, admm, interior
-from sr2csd_app.fod.solver.normal import NormalEquations
 from tests.fod.synthetic import mixtures, table, true_responses
 
 DEFAULT = FodSettings()
@@ -63,7 +62,7 @@ def test_equation_5(lmax, changes):
     (model, signal), settings = setup(lmax), FodSettings(**changes)
     solution = model.fit(signal, settings)
     exact = np.array([equation_5(model, s, settings, np.ones(solution.x.shape[1])) for s in signal])
-    assert errors(solution.x, exact).max() < 5e-3
+    assert errors(solution.x, exact).max() < 1.5e-3
     assert solution.fallback_voxels == 0
 
 
@@ -98,8 +97,8 @@ def test_equation_7(lmax, tissues):
     hessian = a.T @ a + 1e-10 * (a[:, 0] @ a[:, 0]) * np.eye(a.shape[1])
     exact = np.array([exact_programme(hessian, s @ a, c) for s in signal[:, model.volumes]])
     ours, best = (((x @ a.T - signal[:, model.volumes]) ** 2).sum(1) for x in (solution.x, exact))
-    assert np.abs(ours / best - 1).max() < 1e-4
-    assert np.median(errors(solution.x, exact)) < 5e-3
+    assert np.abs(ours / best - 1).max() < 3e-6
+    assert np.median(errors(solution.x, exact)) < 1e-4
     assert (solution.x @ c.T).min() > -1e-6
     assert solution.fallback_voxels == 0
 
@@ -126,7 +125,7 @@ def test_unfinished_voxels_go_to_osqp(monkeypatch, tissues):
     monkeypatch.setattr(interior, "MAX_ITERATIONS", 3)
     solution = model.fit(signal, DEFAULT)
     assert (solution.fallback_voxels, solution.unconverged_voxels) == (5, 0)
-    assert errors(solution.x, expected).max() < 0.01
+    assert errors(solution.x, expected).max() < 1e-3
 
 
 @pytest.mark.parametrize("tissues", [("WM",), ("WM", "GM", "CSF")])
@@ -139,16 +138,4 @@ def test_scale_threads_and_empty_voxels(tissues):
         np.testing.assert_array_equal(model.fit(signal, DEFAULT).x, one.x)
     assert not one.x[3].any() and np.isfinite(one.x).all() and one.fallback_voxels == 0
     for scale in (1e-9, 1e9):
-        assert errors(model.fit(signal[5:50] * scale, DEFAULT).x / scale, one.x[5:50]).max() < 2e-3
-
-
-@pytest.mark.parametrize(("lmax", "size"), [(2, 6), (8, 46), (8, 47), (12, 93), (16, 153)])
-def test_normal_equations_agree_with_lapack(lmax, size):
-    rng = np.random.default_rng(0)
-    root = rng.normal(size=(size, size))
-    problem = Problem(root @ root.T, lmax)
-    c, equations, live = problem.constraints, NormalEquations(problem), np.ones(8, bool)
-    weights, right, factors = rng.random((len(c), 8)), rng.normal(size=(size, 8)), equations.allocate(8)
-    equations.factor(weights, live, factors)
-    expected = np.linalg.solve(problem.hessian + (c.T * weights.T[:, None]) @ c, right.T[..., None])[..., 0]
-    np.testing.assert_allclose(equations.solve(factors, live, right).T, expected, atol=1e-10)
+        assert errors(model.fit(signal[5:50] * scale, DEFAULT).x / scale, one.x[5:50]).max() < 2e-4

@@ -126,7 +126,8 @@ def test_kernels_serve_their_family_of_cpus_and_no_other(tmp_path):
             f"from sr2csd_app.core import jit; jit.cpu_family = lambda: {family!r}; from inner import inner; "
             "assert inner(2) == 4; print(len(inner.stats.cache_misses))"
         )
-        env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+        env = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_CPU")}
+        env["NUMBA_CACHE_DIR"] = str(tmp_path)
         env |= {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""} if cpu else {}
         return int(subprocess.check_output([sys.executable, "-c", code], env=env, cwd=tmp_path))
 

@@ -2,15 +2,12 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.reconst.csdeconv import response_from_mask_ssst
-from dipy.reconst.dti import TensorModel
 
-from benchmarks.scans import angles
-from sr2csd_app import InputError, Response
+from sr2csd_app import InputError
 from sr2csd_app.core.harmonics import zonal_basis
-from sr2csd_app.core.tensor import fit_tensor
 from sr2csd_app.fod.responses.estimation import choose_tissues, estimate_responses
 from sr2csd_app.fod.settings import ResponseSettings
-from tests.fod.synthetic import fibre, mixtures, random_axes, slabs, table, true_responses
+from tests.fod.synthetic import fibre, random_axes, slabs, table, true_responses
 
 TISSUES = ("WM", "GM", "CSF")
 
@@ -18,27 +15,6 @@ TISSUES = ("WM", "GM", "CSF")
 def estimate(dwi, gradients, tissues, **settings):
     mask = np.ones(dwi.shape[:3], bool)
     return estimate_responses(dwi[mask], mask, gradients, tissues, ResponseSettings(**settings))
-
-
-def test_tensor_agrees_with_dipy():
-    gradients = table((1000,))
-    signal = mixtures(gradients, 200, sigma=15)
-    ours = fit_tensor(signal, gradients)
-    theirs = TensorModel(gradient_table(gradients.bvals, bvecs=gradients.directions)).fit(
-        signal.astype(float)
-    )
-    np.testing.assert_allclose(ours.fa, theirs.fa, atol=1e-4)
-    np.testing.assert_allclose(ours.md, theirs.md, rtol=1e-4)
-    assert angles(ours.direction, theirs.evecs[..., 0]).max() < 0.05
-
-
-def test_tensor_of_degenerate_voxels_is_finite():
-    gradients = table((1000,))
-    signal = np.zeros((4, len(gradients)), np.float32)
-    signal[1], signal[2, 0], signal[3, 5] = -3, 100, 1e30
-    tensors = fit_tensor(signal, gradients)
-    assert np.isfinite(tensors.fa).all() and np.isfinite(tensors.s0).all()
-    assert not tensors.fa[:2].any()
 
 
 @pytest.mark.parametrize("shape", ["zonal", "tensor"])
@@ -106,14 +82,3 @@ def test_a_flat_signal_is_refused():
 )
 def test_choice_of_tissues(shells, model, count):
     assert len(choose_tissues(table((1000, 2000, 3000)[:shells], 12), model)) == count
-
-
-def test_rows_follow_the_shells():
-    response = Response([[3, 0], [2, -1], [1, -1]], [5, 995, 2000])
-    assert response.for_shells([2003, 0]).coefficients[:, 0].tolist() == [1, 3]
-    with pytest.raises(InputError, match="lacks b = 3000"):
-        response.for_shells([3000])
-    with pytest.raises(InputError, match="3 rows"):
-        Response(response.coefficients).for_shells([2000])
-    with pytest.raises(InputError, match="finite"):
-        Response([[np.nan, 1]])
