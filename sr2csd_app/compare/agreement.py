@@ -1,4 +1,8 @@
-"""How well two scans of one subject agree, voxel by voxel and method by method."""
+"""How well two scans of one subject agree, voxel by voxel and method by method (Taskin et al., 2026).
+
+The scans are registered once, from their tensors alone. Each method's FODs are then resampled into the
+halfway space and scored in the same voxels, so no method's scores depend on which others were fitted.
+"""
 
 from dataclasses import dataclass
 
@@ -6,30 +10,29 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.errors import InputError
-from ..core.peaks import find_peaks
 from ..core.threads import blocks
-from . import metrics
-from .guides import GUIDE_COEFFICIENTS
-from .halfway import Warp
-from .registration import Kind, Registration, register
+from .guides import tensor_lobes
+from .halfway import PointMapping
+from .registration import Registration, RegistrationKind, register
 from .reorientation import reorient
 from .sampling import MaskedImage, noise_preserving
+from .scores import METRICS, FodPair
 
-METRICS = ("mse", "acc", "acc_no_l0", "ae", "pne")
 _FEWEST_VOXELS = 20
 """In fewer voxels above the FA threshold, the scores would describe a few noisy ones."""
+_VOXELS_AT_ONCE = 32768
+"""Bounds the memory that the resampled FODs take."""
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
-    """`tensor` has FA and MD as channels. `fods` are (V, p) in its mask, by method."""
+class FittedScan:
+    """`tensor` has FA and MD (mm²/s) as channels. The other arrays have a row for each voxel of its mask."""
 
     tensor: MaskedImage
+    direction: np.ndarray
+    """The tensor's first eigenvector (V, 3), in scanner axes."""
     fods: dict[str, np.ndarray]
-
-    def image(self, values: np.ndarray) -> MaskedImage:
-        """`values` (V, channels) on this scan's voxels."""
-        return MaskedImage(values, self.tensor.mask, self.tensor.affine)
+    """(V, p), by method."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,67 +45,75 @@ class Agreement:
     maps: dict[str, dict[str, np.ndarray]]
 
 
-def resample_fods(fod: MaskedImage, warp: Warp, points: np.ndarray) -> np.ndarray:
+def resample_fods(fod: MaskedImage, mapping: PointMapping, points: np.ndarray) -> np.ndarray:
     """The FODs at halfway `points`, in the axes of the halfway space."""
-    return reorient(fod.sample(warp.locate(points), noise_preserving), warp.fibre_maps(points))
+    return reorient(fod.sample(mapping.locate(points), noise_preserving), mapping.direction_maps(points))
 
 
-def _consensus(scan: Scan) -> MaskedImage:
-    """The mean of all methods' low degrees."""
-    return scan.image(np.mean([fod[:, :GUIDE_COEFFICIENTS] for fod in scan.fods.values()], axis=0))
-
-
-def _mean_tensor(scans: tuple[Scan, Scan], registration: Registration) -> MaskedImage:
-    points = registration.grid.points()[registration.overlap.ravel()]
+def _mean_tensor(scans: tuple[FittedScan, FittedScan], registration: Registration) -> MaskedImage:
+    points = registration.grid.points()[registration.overlap]
     sampled = [
-        scan.tensor.sample(warp.locate(points), noise_preserving)
-        for scan, warp in zip(scans, registration.warps, strict=True)
+        scan.tensor.sample(mapping.locate(points), noise_preserving)
+        for scan, mapping in zip(scans, registration.mappings, strict=True)
     ]
     return MaskedImage(np.mean(sampled, axis=0).clip(0, 1), registration.overlap, registration.grid.affine)
 
 
-def _core(mask: np.ndarray) -> np.ndarray:
+def _without_rim(mask: np.ndarray) -> np.ndarray:
     """`mask` without its two outermost layers, or as many of them as leave half of it.
 
     Their FA is mostly noise, and their FODs are interpolated with the zeros outside.
     """
-    cores = (ndimage.binary_erosion(mask, iterations=layers, border_value=1) for layers in (2, 1))
-    return next((core for core in cores if 2 * core.sum() >= mask.sum()), mask)
+    for layers in (2, 1):
+        eroded = ndimage.binary_erosion(mask, iterations=layers, border_value=1)
+        if 2 * eroded.sum() >= mask.sum():
+            return eroded
+    return mask
 
 
 def _white_matter(tensor: MaskedImage, fa_threshold: float) -> np.ndarray:
-    fa = tensor.dense()[..., 0] * _core(tensor.mask)
-    if (count := (fa > fa_threshold).sum()) < _FEWEST_VOXELS:
+    fa = np.where(_without_rim(tensor.mask), tensor.dense()[..., 0], 0)
+    white = fa > fa_threshold
+    if white.sum() < _FEWEST_VOXELS:
         raise InputError(
-            f"FA is above {fa_threshold:g} in {count} of the voxels, and {_FEWEST_VOXELS} are needed "
+            f"FA is above {fa_threshold:g} in {white.sum()} of the voxels, and {_FEWEST_VOXELS} are needed "
             f"(the highest FA is {fa.max():.2f}); "
             "lower --fa-threshold, which is the setting group.fa_threshold"
         )
-    return fa > fa_threshold
+    return white
 
 
-def _score(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The `METRICS` (5, V)."""
-    shapes = [metric(first, second) for metric in (metrics.mse, metrics.acc, metrics.acc_without_l0)]
-    return np.array(
-        [*shapes, *metrics.symmetric_peak_errors(find_peaks(first), find_peaks(second))], np.float32
-    )
+def _score(
+    fods: list[MaskedImage], mappings: list[PointMapping], points: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each metric at the halfway `points`, by name."""
+    maps = {metric.name: np.empty(len(points), np.float32) for metric in METRICS}
+    for block in blocks(len(points), _VOXELS_AT_ONCE):
+        pair = FodPair(
+            resample_fods(fods[0], mappings[0], points[block]),
+            resample_fods(fods[1], mappings[1], points[block]),
+        )
+        for metric in METRICS:
+            maps[metric.name][block] = metric.score(pair)
+    return maps
 
 
 def compare_scans(
-    first: Scan, second: Scan, fa_threshold: float = 0.3, kind: Kind = "nonlinear"
+    first: FittedScan, second: FittedScan, fa_threshold: float, kind: RegistrationKind
 ) -> Agreement:
-    """Register two scans that have the same methods, once, and score every method in the same voxels."""
-    registration = register(_consensus(first), _consensus(second), kind)
-    tensor = _mean_tensor((first, second), registration)
+    """Register two scans that have the same methods, and score each where FA exceeds `fa_threshold`."""
+    scans = (first, second)
+    for method in first.fods:
+        if not all(scan.fods[method].any() for scan in scans):
+            raise InputError(f"the {method} FODs of one scan are all zero")
+    registration = register(
+        tensor_lobes(first.tensor, first.direction), tensor_lobes(second.tensor, second.direction), kind
+    )
+    tensor = _mean_tensor(scans, registration)
     mask = _white_matter(tensor, fa_threshold)
-    points, (warp1, warp2) = registration.grid.points()[mask.ravel()], registration.warps
+    points = registration.grid.points()[mask]
     maps = {}
     for method in first.fods:
-        fod1, fod2 = first.image(first.fods[method]), second.image(second.fods[method])
-        scores = [
-            _score(resample_fods(fod1, warp1, points[part]), resample_fods(fod2, warp2, points[part]))
-            for part in blocks(len(points), 32768)
-        ]
-        maps[method] = dict(zip(METRICS, np.hstack(scores), strict=True))
+        fods = [scan.tensor.with_values(scan.fods[method]) for scan in scans]
+        maps[method] = _score(fods, registration.mappings, points)
     return Agreement(registration, tensor, mask, maps)

@@ -1,4 +1,8 @@
-"""What steers a registration: the low degrees of a scan's FODs, evened out and smoothed."""
+"""What steers a registration: a scan's tensors, written as FODs of degree 2, at several smoothnesses.
+
+Every run has tensors, and no method or prior changes them, so the registration favours no method. Nor do they
+depend on the scanner's gain or bias field. As harmonics, they are reoriented in the same way as the FODs.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,63 +11,76 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
-from ..core.harmonics import coefficient_count
+from ..core.harmonics import sh_basis
 from .reorientation import reorient
 from .sampling import MaskedImage
 
-GUIDE_COEFFICIENTS = coefficient_count(2)
-"""Up to this degree the methods hardly differ, so the warp favours none of them."""
 LEVELS = 3
+"""Each level is twice as smooth as the one before."""
 THIN_SLICES = 6
 """A mask with fewer slices than this says too little about movement across them."""
 
-_GAIN_SIGMA_MM = 20.0
+_FREE_WATER_MD = 3e-3
+"""In mm²/s, at body temperature."""
+_SIGMA_PER_SPACING = 0.45
+"""A Gaussian that is about one voxel of its level wide at half its height."""
+_MARGIN = 2
+"""The voxels around the mask into which the image is continued, so that its edge is not taken for anatomy."""
+
+
+def tensor_lobes(tensor: MaskedImage, direction: np.ndarray) -> MaskedImage:
+    """An image of six harmonics from the channels FA and MD, and the first eigenvector (V, 3).
+
+    Each voxel has a lobe of size FA along the eigenvector, which outlines the tracts, on an isotropic part
+    that falls with MD, which outlines ventricles and sulci.
+    """
+    fa, md = tensor.values.T
+    tissue = np.clip(1 - md / _FREE_WATER_MD, 0, 1)
+    lobes = fa[:, None] * sh_basis(direction, 2)
+    lobes[:, 0] += tissue / np.sqrt(4 * np.pi)
+    return tensor.with_values(lobes)
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """`levels` has the image at doubling smoothness, continued past the mask, and then the mask."""
+    """`levels` has `image` at doubling smoothness, continued past its mask, and then the mask."""
 
-    fod: MaskedImage
+    image: MaskedImage
     levels: list[MaskedImage]
 
-    def look(self, level: int, points: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The FODs at scanner `points`, reoriented by `maps`, and how far inside the mask each is."""
+    def sample(self, level: int, points: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The harmonics at scanner `points`, reoriented by `maps`, and a weight: 0 outside the mask."""
         values = self.levels[level].sample(points)
-        return reorient(values[:, :-1], maps), np.clip(2 * values[:, -1] - 1, 0, 1)
+        weight = np.clip(2 * values[:, -1] - 1, 0, 1)
+        return reorient(values[:, :-1], maps), weight
 
     @cached_property
     def slab_normal(self) -> np.ndarray | None:
         """The direction in which the scan is only a few slices thick, if there is one."""
-        extent = np.ptp(np.argwhere(self.fod.mask), axis=0) + 1
+        extent = np.ptp(np.argwhere(self.image.mask), axis=0) + 1
         if extent.min() >= THIN_SLICES:
             return None
-        normal = np.linalg.inv(self.fod.affine)[extent.argmin(), :3]
+        normal = np.linalg.inv(self.image.affine)[extent.argmin(), :3]
         return normal / np.linalg.norm(normal)
 
 
-def _smooth_inside(image: np.ndarray, inside: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """The Gaussian mean of the voxels of `image` (x, y, z, channels) that are `inside` (x, y, z, 1)."""
-    total, weight = (
-        ndimage.gaussian_filter(part, sigma, mode="constant", truncate=3, axes=(0, 1, 2))
-        for part in (image, inside)
-    )
+def _smooth_inside(volume: np.ndarray, inside: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """The Gaussian mean of the voxels of `volume` (x, y, z, channels) that are `inside` (x, y, z, 1)."""
+    total = ndimage.gaussian_filter(volume, sigma, mode="constant", truncate=3, axes=(0, 1, 2))
+    weight = ndimage.gaussian_filter(inside, sigma, mode="constant", truncate=3, axes=(0, 1, 2))
     return total / np.maximum(weight, 1e-6)
 
 
-def make_guide(fod: MaskedImage, spacing: float) -> Guide:
+def make_guide(image: MaskedImage, spacing: float) -> Guide:
     """The guide for a registration whose finest grid has `spacing` mm."""
-    box = ndimage.find_objects(fod.mask.astype(np.uint8))[0]
-    mask = np.pad(fod.mask[box], 2)
-    affine = fod.affine @ from_matvec(np.eye(3), [side.start - 2 for side in box])
-    image = MaskedImage(fod.values[:, :GUIDE_COEFFICIENTS], mask, affine).dense()
+    box = ndimage.find_objects(image.mask.astype(np.uint8))[0]
+    mask = np.pad(image.mask[box], _MARGIN)
+    affine = image.affine @ from_matvec(np.eye(3), [side.start - _MARGIN for side in box])
+    volume = MaskedImage(image.values, mask, affine).dense()
     inside = mask[..., None].astype(np.float32)
-    # The two scans may differ in gain, in bias field and in the size of their responses.
-    gain = _smooth_inside(np.abs(image[..., :1]), inside, _GAIN_SIGMA_MM / fod.spacing)
-    image /= np.maximum(gain, 1e-3 * gain.max())
     levels = []
     for level in range(LEVELS):
-        smooth = _smooth_inside(image, inside, 0.45 * spacing * 2**level / fod.spacing)
+        smooth = _smooth_inside(volume, inside, _SIGMA_PER_SPACING * spacing * 2**level / image.spacing)
         values = np.concatenate([smooth, inside], axis=-1).reshape(mask.size, -1)
         levels.append(MaskedImage(values, np.ones_like(mask), affine))
-    return Guide(fod, levels)
+    return Guide(image, levels)

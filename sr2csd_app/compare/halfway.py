@@ -7,48 +7,43 @@ from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy.optimize import linear_sum_assignment
 
 from ..core.gradients import image_axes
+from ..core.grid import Grid
 from .sampling import MaskedImage
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """Voxels with orthogonal axes."""
-
-    shape: tuple[int, ...]
-    affine: np.ndarray
-
-    @classmethod
-    def around(cls, points: np.ndarray, lattice: np.ndarray, margin: int = 0) -> "Grid":
-        """The box of the voxels of `lattice` (an affine) that hold `points`, and `margin` more all round."""
-        voxels = np.rint(apply_affine(np.linalg.inv(lattice), points)).astype(int)
-        low, high = voxels.min(0) - margin, voxels.max(0) + margin
-        return cls(tuple((high - low + 1).tolist()), lattice @ from_matvec(np.eye(3), low))
-
-    def points(self) -> np.ndarray:
-        """The coordinates (n, 3) of all voxels, in C order."""
-        return apply_affine(self.affine, np.indices(self.shape).reshape(3, -1).T)
+def grid_around(points: np.ndarray, lattice: np.ndarray, margin: int = 0) -> Grid:
+    """The box of the voxels of `lattice` (an affine) that hold `points`, and `margin` more all round."""
+    voxels = np.rint(apply_affine(np.linalg.inv(lattice), points)).astype(int)
+    low = voxels.min(0) - margin
+    high = voxels.max(0) + margin
+    return Grid(tuple((high - low + 1).tolist()), lattice @ from_matvec(np.eye(3), low))
 
 
 @dataclass(frozen=True, eq=False)
-class Warp:
-    """Halfway point x lies in the scan at `matrix` applied to x + `displacement`(x), all in mm."""
+class PointMapping:
+    """From a common space into a scan: x lies at `matrix` applied to x + `displacement`(x), all in mm."""
 
     matrix: np.ndarray
     displacement: MaskedImage | None = None
 
-    def locate(self, points: np.ndarray) -> np.ndarray:
-        """The scanner coordinates of halfway `points` (n, 3)."""
-        shift = 0 if self.displacement is None else self.displacement.sample(points)
-        return apply_affine(self.matrix, points + shift)
+    def displaced(self, points: np.ndarray) -> np.ndarray:
+        """`points` (n, 3) after the non-linear part alone."""
+        return points if self.displacement is None else points + self.displacement.sample(points)
 
-    def fibre_maps(self, points: np.ndarray) -> np.ndarray:
-        """The matrices, (3, 3) or (n, 3, 3), that take the scan's directions into the halfway space."""
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """The scanner coordinates of `points` (n, 3)."""
+        return apply_affine(self.matrix, self.displaced(points))
+
+    def direction_maps(self, points: np.ndarray) -> np.ndarray:
+        """The inverse Jacobians, (3, 3) or (n, 3, 3): they take the scan's directions into the common space.
+
+        Without a displacement, `matrix` must be rigid.
+        """
         if self.displacement is None:
             return self.matrix[:3, :3].T
-        reach = self.displacement.spacing.min() / 2
-        return adjugate(
-            *(self.locate(points + step) - self.locate(points - step) for step in reach * np.eye(3))
-        )
+        steps = np.eye(3) * self.displacement.spacing.min() / 2
+        jacobian_columns = [self.locate(points + step) - self.locate(points - step) for step in steps]
+        return adjugate(*jacobian_columns)
 
 
 def adjugate(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:

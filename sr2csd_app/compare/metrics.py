@@ -1,7 +1,7 @@
 """How well two sets of FODs, or of peaks, agree in each voxel.
 
 FODs are (..., p) coefficients of an orthonormal basis. Peaks are (..., n, 3), scaled by their amplitude
-and zero (or NaN, as MRtrix3 writes them) where absent.
+and zero (or NaN, as MRtrix3 writes them) where absent. The definitions are those of Taskin et al. (2026).
 """
 
 import numpy as np
@@ -9,13 +9,15 @@ import numpy as np
 from ..core.gradients import unit
 from ..core.threads import blocks
 
+_PEAK_THRESHOLD = 0.3
+"""The share of a voxel's largest peak above which the paper counts the others."""
+
 
 def acc(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The angular correlation coefficient with l = 0, as in the paper. It is 0 where an FOD is empty."""
-    cross, energy1, energy2 = (
-        np.einsum("...p,...p", a, b, dtype=float)
-        for a, b in ((first, second), (first, first), (second, second))
-    )
+    cross = np.einsum("...p,...p", first, second, dtype=float)
+    energy1 = np.einsum("...p,...p", first, first, dtype=float)
+    energy2 = np.einsum("...p,...p", second, second, dtype=float)
     scale = np.sqrt(energy1 * energy2)
     return np.clip(cross / np.where(scale > 0, scale, 1), -1, 1)
 
@@ -33,14 +35,14 @@ def mse(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return ((unit(first) - unit(second)) ** 2).sum(-1, dtype=float)
 
 
-def strong_peaks(peaks: np.ndarray, threshold: float = 0.3) -> np.ndarray:
+def strong_peaks(peaks: np.ndarray, threshold: float = _PEAK_THRESHOLD) -> np.ndarray:
     """Whether each peak (..., n) exceeds `threshold` times its voxel's largest."""
     size = np.linalg.norm(np.nan_to_num(peaks), axis=-1)
     return size > threshold * size.max(-1, keepdims=True)
 
 
 def peak_errors(
-    reference: np.ndarray, found: np.ndarray, threshold: float = 0.3
+    reference: np.ndarray, found: np.ndarray, threshold: float = _PEAK_THRESHOLD
 ) -> tuple[np.ndarray, np.ndarray]:
     """The angular error in degrees (AE) and the peak number error (PNE) of `found`, each (...).
 
@@ -49,13 +51,15 @@ def peak_errors(
     """
     shape = reference.shape[:-2]
     reference, found = (np.nan_to_num(p.reshape(-1, *p.shape[-2:])).astype(float) for p in (reference, found))
-    rows, columns = strong_peaks(reference, threshold), strong_peaks(found, threshold)
-    count1, count2 = rows.sum(1), columns.sum(1)
+    strong1 = strong_peaks(reference, threshold)
+    strong2 = strong_peaks(found, threshold)
+    count1 = strong1.sum(1)
+    count2 = strong2.sum(1)
     both = (count1 > 0) & (count2 > 0)
     pne = np.where(both, np.abs(count1 - count2) / np.maximum(count1, 1), count1 != count2)
     ae = np.where(count1 != count2, 90.0, 0.0)
     cosines = np.abs(unit(reference[both]) @ unit(found[both]).transpose(0, 2, 1))
-    total = _paired_angles(np.degrees(np.arccos(np.minimum(cosines, 1))), rows[both], columns[both])
+    total = _paired_angles(np.degrees(np.arccos(np.minimum(cosines, 1))), strong1[both], strong2[both])
     ae[both] = total / np.maximum(count1, count2)[both]
     return ae.reshape(shape), pne.reshape(shape)
 
@@ -63,7 +67,9 @@ def peak_errors(
 def _paired_angles(angles: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The sum of the charged `angles` (V, n, m). `rows` and `columns` mark the peaks, and are used up."""
     angles = np.where(rows[:, :, None] & columns[:, None, :], angles, np.inf)
-    free, voxel, total = angles.copy(), np.arange(len(angles)), np.zeros(len(angles))
+    free = angles.copy()
+    voxel = np.arange(len(angles))
+    total = np.zeros(len(angles))
     _, n, m = angles.shape
     for _ in range(min(n, m)):
         i, j = np.divmod(free.reshape(-1, n * m).argmin(1), m)
@@ -75,11 +81,10 @@ def _paired_angles(angles: np.ndarray, rows: np.ndarray, columns: np.ndarray) ->
     return total + angles.min(2).sum(1, where=rows) + angles.min(1).sum(1, where=columns)
 
 
-def symmetric_peak_errors(
-    first: np.ndarray, second: np.ndarray, threshold: float = 0.3
-) -> tuple[np.ndarray, np.ndarray]:
+def symmetric_peak_errors(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """AE and PNE, averaged over taking either set as the reference."""
-    (ae1, pne1), (ae2, pne2) = peak_errors(first, second, threshold), peak_errors(second, first, threshold)
+    ae1, pne1 = peak_errors(first, second)
+    ae2, pne2 = peak_errors(second, first)
     return (ae1 + ae2) / 2, (pne1 + pne2) / 2
 
 
@@ -97,7 +102,8 @@ def spatial_coherence(fod: np.ndarray, mask: np.ndarray) -> float:
     for axis in range(3):
         along = np.moveaxis(index, axis, 0)
         inside = (along[1:] >= 0) & (along[:-1] >= 0)
-        here, there = along[1:][inside], along[:-1][inside]
+        here = along[1:][inside]
+        there = along[:-1][inside]
         weight += norms[here] @ norms[there]
         for part in blocks(len(here), 8192):
             cross += np.einsum("vp,vp->v", values[here[part]], values[there[part]]).sum(dtype=float)

@@ -16,27 +16,38 @@ from ..core.jit import kernel
 from ..core.sphere import hemisphere
 from ..core.threads import blocks, thread_map
 
+_LOBE_DAMPING = 2.6
+_LOBE_DEGREE_OFFSET = 2.5
+"""These shape a lobe's Gaussian fall-off with degree. Stronger damping rings less, but widens the lobe."""
+
 
 @cache
 def _tables(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Axes (3, n), exponents (p, 3), and the matrices from coefficients to weights and from moments back."""
+    # About twice as many axes as coefficients, in a multiple of 8 for the processor's vector loops.
     axes = hemisphere(8 * (coefficient_count(lmax) // 4 + 1))
     exponents = np.array([(a, b, lmax - a - b) for a in range(lmax + 1) for b in range(lmax + 1 - a)])
-    basis, monomials = sh_basis(axes, lmax), (axes[:, None] ** exponents).prod(-1)
+    monomials = (axes[:, None] ** exponents).prod(-1)
     degree = degrees(lmax)
-    lobe = np.exp(-2.6 * degree * (degree + 1) / (lmax + 2.5) ** 2)  # Narrow, with little ringing.
-    return axes.T.copy(), exponents, np.linalg.pinv(basis * lobe), np.linalg.lstsq(monomials, basis * lobe)[0]
+    apodisation = np.exp(-_LOBE_DAMPING * degree * (degree + 1) / (lmax + _LOBE_DEGREE_OFFSET) ** 2)
+    lobes = sh_basis(axes, lmax) * apodisation
+    return axes.T.copy(), exponents, np.linalg.pinv(lobes), np.linalg.lstsq(monomials, lobes)[0]
 
 
 @kernel
 def _moments(
     weights: np.ndarray, maps: np.ndarray, axes: np.ndarray, exponents: np.ndarray, out: np.ndarray
 ) -> None:
-    count, lmax = axes.shape[1], exponents[0, 2]
-    moved, powers = np.empty((3, count)), np.ones((3, lmax + 1, count))
+    """For each voxel, the weighted sum of each monomial over the mapped and normalised axes."""
+    count = axes.shape[1]
+    lmax = exponents[0, 2]
+    moved = np.empty((3, count))
+    powers = np.ones((3, lmax + 1, count))
     for voxel in range(len(weights)):
         for k in range(3):
-            a, b, c = maps[voxel, k, 0], maps[voxel, k, 1], maps[voxel, k, 2]
+            a = maps[voxel, k, 0]
+            b = maps[voxel, k, 1]
+            c = maps[voxel, k, 2]
             for i in range(count):
                 moved[k, i] = a * axes[0, i] + b * axes[1, i] + c * axes[2, i]
         for i in range(count):
@@ -50,7 +61,9 @@ def _moments(
                 for i in range(count):
                     powers[k, power + 1, i] = powers[k, power, i] * moved[k, i]
         for j in range(len(exponents)):
-            x, y, z = powers[0, exponents[j, 0]], powers[1, exponents[j, 1]], powers[2, exponents[j, 2]]
+            x = powers[0, exponents[j, 0]]
+            y = powers[1, exponents[j, 1]]
+            z = powers[2, exponents[j, 2]]
             total = 0.0
             for i in range(count):
                 total += x[i] * y[i] * z[i]

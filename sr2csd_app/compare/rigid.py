@@ -1,4 +1,7 @@
-"""Symmetric rigid registration of two FOD images: each is moved half the way, and reoriented."""
+"""Symmetric rigid registration of two guides: each is moved half the way, and reoriented.
+
+The squared difference at a sample of points is minimised from coarse to fine, by SciPy's `least_squares`.
+"""
 
 from dataclasses import dataclass
 
@@ -11,12 +14,17 @@ from scipy.spatial.transform import Rotation
 from .guides import LEVELS, Guide
 
 _SAMPLES = (6000, 1500, 500)
-"""Points taken from each scan at each level, finest first."""
+"""Points taken from each scan at each level, finest first. More are slower, and a smooth level needs few."""
 _START_DEGREES = 25.0
+"""The turn of the further starts about each axis, for heads that lie very differently."""
+_DIFFERENCE_STEP = 0.02
+"""Of the finite differences, in degrees and mm: far below a voxel, and above single precision's rounding."""
+_OVERLAP_REWARD = 0.25
+"""Keeps a start from winning by matching only a small part of the scans."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
+class _RigidSearch:
     """A motion has six numbers: the rotation vector in degrees about `centre`, and the shift in mm."""
 
     guides: tuple[Guide, Guide]
@@ -36,16 +44,17 @@ class _Problem:
         """Halfway points from both masks. They avoid the voxel centres, which would favour some shifts."""
         points = []
         for guide, half in zip(self.guides, self.halves(motion), strict=True):
-            rng, fod = np.random.default_rng(0), guide.fod
-            chosen = fod.points[np.sort(rng.integers(len(fod.points), size=_SAMPLES[level]))]
-            jitter = rng.uniform(-0.5, 0.5, chosen.shape) @ fod.affine[:3, :3].T
+            rng = np.random.default_rng(0)
+            image = guide.image
+            chosen = image.points[np.sort(rng.integers(len(image.points), size=_SAMPLES[level]))]
+            jitter = rng.uniform(-0.5, 0.5, chosen.shape) @ image.affine[:3, :3].T
             points.append(apply_affine(np.linalg.inv(half), chosen + jitter))
         return np.vstack(points)
 
-    def views(self, motion: np.ndarray, level: int, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Either scan's FODs at halfway `points`, and the weight of each point."""
+    def resample(self, motion: np.ndarray, level: int, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Either scan's harmonics at halfway `points`, and the weight of each point."""
         (first, inside1), (second, inside2) = (
-            guide.look(level, apply_affine(half, points), half[:3, :3].T)
+            guide.sample(level, apply_affine(half, points), half[:3, :3].T)
             for guide, half in zip(self.guides, self.halves(motion), strict=True)
         )
         return first, second, inside1 * inside2
@@ -55,24 +64,23 @@ class _Problem:
         points = self.points(motion, level)
 
         def residuals(change: np.ndarray) -> np.ndarray:
-            first, second, weight = self.views(motion + self.freedom @ change, level, points)
+            first, second, weight = self.resample(motion + self.freedom @ change, level, points)
             return ((first - second) * np.sqrt(weight / (weight.sum() + 1e-6))[:, None]).ravel().astype(float)
 
-        def slopes(change: np.ndarray) -> np.ndarray:
+        def jacobian(change: np.ndarray) -> np.ndarray:
             here = residuals(change)
-            return (
-                np.column_stack([residuals(change + step) - here for step in 0.02 * np.eye(len(change))])
-                / 0.02
-            )
+            steps = _DIFFERENCE_STEP * np.eye(len(change))
+            return np.column_stack([residuals(change + step) - here for step in steps]) / _DIFFERENCE_STEP
 
         start = np.zeros(self.freedom.shape[1])
-        change = least_squares(residuals, start, slopes, x_scale=3.0, ftol=1e-4, max_nfev=15).x
+        # The first step may be about 3 degrees or mm long.
+        change = least_squares(residuals, start, jacobian, x_scale=3.0, ftol=1e-4, max_nfev=15).x
         return motion + self.freedom @ change
 
     def score(self, motion: np.ndarray, level: int) -> float:
         """The correlation of the scans, less a little for the part of them that does not overlap."""
-        first, second, weight = self.views(motion, level, self.points(motion, level))
-        return correlation(first, second, weight) + 0.25 * float(weight.mean())
+        first, second, weight = self.resample(motion, level, self.points(motion, level))
+        return correlation(first, second, weight) + _OVERLAP_REWARD * float(weight.mean())
 
 
 def correlation(first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> float:
@@ -86,11 +94,13 @@ def correlation(first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> fl
 
 def _slab_start(normals: list[np.ndarray], shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The motion that lays two slabs on each other, and the directions of motion that keep them so."""
-    first, second = normals[0], np.copysign(1, normals[0] @ normals[-1]) * normals[-1]
+    first = normals[0]
+    second = np.copysign(1, first @ normals[-1]) * normals[-1]
     turn = Rotation.align_vectors(second, first)[0].as_rotvec(degrees=True)
     normal = (first + second) / np.linalg.norm(first + second)
     freedom = np.zeros((6, 3))
-    freedom[:3, 0], freedom[3:, 1:] = normal, null_space(normal[None])
+    freedom[:3, 0] = normal
+    freedom[3:, 1:] = null_space(normal[None])
     return np.append(turn, shift), freedom
 
 
@@ -99,16 +109,19 @@ def register_rigidly(guides: tuple[Guide, Guide]) -> list[np.ndarray]:
 
     It starts from the scanner's coordinates, and from matching centres with several turns; the best goes on.
     """
-    first, second = (guide.fod.points.mean(0) for guide in guides)
+    first, second = (guide.image.points.mean(0) for guide in guides)
     normals = [normal for guide in guides if (normal := guide.slab_normal) is not None]
-    centred, freedom = np.append(np.zeros(3), second - first), np.eye(6)
+    centred = np.append(np.zeros(3), second - first)
+    freedom = np.eye(6)
     if normals:
         centred, freedom = _slab_start(normals, second - first)
-    problem = _Problem(guides, (first + second) / 2, freedom)
+    search = _RigidSearch(guides, (first + second) / 2, freedom)
     turns = _START_DEGREES * freedom.T[: freedom.shape[1] // 2]
-    starts = [centred, centred - freedom @ freedom.T @ centred, *(centred + turns), *(centred - turns)]
+    as_scanned = centred - freedom @ freedom.T @ centred
+    starts = [centred, as_scanned, *(centred + turns), *(centred - turns)]
     coarsest = LEVELS - 1
-    motion = max((problem.refine(s, coarsest) for s in starts), key=lambda m: problem.score(m, coarsest - 1))
+    candidates = [search.refine(start, coarsest) for start in starts]
+    motion = max(candidates, key=lambda candidate: search.score(candidate, coarsest - 1))
     for level in reversed(range(coarsest)):
-        motion = problem.refine(motion, level)
-    return problem.halves(motion)
+        motion = search.refine(motion, level)
+    return search.halves(motion)

@@ -29,15 +29,24 @@ def noise_preserving(fraction: np.ndarray) -> np.ndarray:
     t = fraction
     straight = np.stack([0 * t, 1 - t, t, 0 * t], axis=-1)
     curvature = np.stack([t - 1, 2 - 3 * t, 3 * t - 1, -t], axis=-1)
-    a, b, lost = (curvature**2).sum(-1), (straight * curvature).sum(-1), 2 * t * (1 - t)
-    return straight + (lost / (b + np.sqrt(b**2 + a * lost)))[..., None] * curvature
+    # The scale s is the positive root of a s² + 2 b s = the variance that linear interpolation loses.
+    a = (curvature**2).sum(-1)
+    b = (straight * curvature).sum(-1)
+    lost_variance = 2 * t * (1 - t)
+    scale = lost_variance / (b + np.sqrt(b**2 + a * lost_variance))
+    return straight + scale[..., None] * curvature
 
 
 @kernel
 def _weighted_sums(
     values: np.ndarray, rows: np.ndarray, corners: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    taps, (nx, ny, nz) = weights.shape[2], rows.shape
+    """Add to `out` the voxels from each of `corners` on, under separable `weights` (n, 3, taps).
+
+    `rows` (x, y, z) has each voxel's row of `values`, or -1 outside the mask.
+    """
+    taps = weights.shape[2]
+    nx, ny, nz = rows.shape
     for point in range(len(corners)):
         total = out[point]
         for i in range(taps):
@@ -48,7 +57,8 @@ def _weighted_sums(
                 for k in range(taps):
                     row = rows[x, y, min(max(corners[point, 2] + k, 0), nz - 1)]
                     if row >= 0:
-                        weight, source = plane * weights[point, 2, k], values[row]
+                        weight = plane * weights[point, 2, k]
+                        source = values[row]
                         for channel in range(len(total)):
                             total[channel] += weight * source[channel]
 
@@ -81,6 +91,10 @@ class MaskedImage:
         """The voxel's sides in mm."""
         return voxel_sizes(self.affine)
 
+    def with_values(self, values: np.ndarray) -> "MaskedImage":
+        """Other `values` (V, channels) on the same voxels."""
+        return MaskedImage(values, self.mask, self.affine)
+
     def dense(self) -> np.ndarray:
         """The whole image (x, y, z, channels)."""
         image = np.zeros((*self.mask.shape, self.values.shape[1]), np.float32)
@@ -99,7 +113,9 @@ class MaskedImage:
 
     def sample(self, points: np.ndarray, taps: Taps = linear) -> np.ndarray:
         """The values (n, channels) at scanner `points`. Beyond the grid, its outermost voxels repeat."""
-        voxels, values, rows = self.voxels(points), self._packed, self._rows
+        voxels = self.voxels(points)
+        values = self._packed
+        rows = self._rows
         out = np.zeros((len(points), values.shape[1]), np.float32)
 
         def work(part: slice) -> None:

@@ -7,9 +7,12 @@ import numpy as np
 from scipy import optimize, stats
 
 MIN_SUBJECTS = 3
+"""Two subjects would leave a t-test one degree of freedom."""
 CONFIDENCE = 0.95
 OUTLIER_SCORE = 3.5
+"""The usual limit of the modified z-score (Iglewicz and Hoaglin, 1993)."""
 MIN_FOR_OUTLIERS = 5
+"""The median absolute deviation of fewer values is too unsteady."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ class PairedTest:
 
 def describe(sample: np.ndarray) -> Summary:
     """The summary of one sample (n,)."""
-    n, mean = len(sample), float(np.mean(sample))
+    n = len(sample)
+    mean = float(np.mean(sample))
     if n < 2:
         return Summary(n, mean, None, None)
     sd = float(np.std(sample, ddof=1))
@@ -86,21 +90,26 @@ def repeated_measures_anova(values: np.ndarray) -> Anova:
     subjects, methods = values.shape
     within = values - values.mean(1, keepdims=True)
     residual = within - within.mean(0)
-    effect, error = subjects * (within.mean(0) ** 2).sum(), (residual**2).sum()
+    effect = subjects * (within.mean(0) ** 2).sum()
+    error = (residual**2).sum()
     df = (methods - 1, (methods - 1) * (subjects - 1))
     f = effect / df[0] / (error / df[1])
     epsilon = error**2 / (df[0] * ((residual.T @ residual) ** 2).sum())
-    p, corrected = (float(stats.f.sf(f, df[0] * e, df[1] * e)) for e in (1, epsilon))
+    p = float(stats.f.sf(f, *df))
+    corrected = float(stats.f.sf(f, df[0] * epsilon, df[1] * epsilon))
     return Anova(float(f), df, p, float(epsilon), corrected, float(effect / (effect + error)))
 
 
 def paired_tests(values: np.ndarray) -> list[PairedTest]:
     """Each later method minus each earlier one, corrected for that many tests. Ask `why_no_test` first."""
     values = _testable(values)
-    n, pairs, tests = len(values), list(combinations(range(values.shape[1]), 2)), []
+    n = len(values)
+    pairs = list(combinations(range(values.shape[1]), 2))
+    tests = []
     for second, first in pairs:
         result = stats.ttest_rel(values[:, first], values[:, second])
-        t, p = float(result.statistic), float(result.pvalue)
+        t = float(result.statistic)
+        p = float(result.pvalue)
         low, high = (limit / n**0.5 for limit in _noncentrality_interval(t, n - 1))
         difference = describe(values[:, first] - values[:, second])
         corrected = min(1.0, p * len(pairs))

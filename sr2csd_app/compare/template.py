@@ -1,4 +1,8 @@
-"""Maps of one subject brought into a template's space, by DIPY's affine and SyN registration."""
+"""Maps of one subject brought into a template's space, by DIPY's affine and SyN registration.
+
+Both sides are drawn as a T1-like image. Mutual information finds a rigid and then an affine transform, and
+SyN with local cross-correlation (Avants et al., 2008) refines it.
+"""
 
 import numpy as np
 from dipy.align.imaffine import AffineRegistration, MutualInformationMetric
@@ -9,29 +13,42 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from ..core.errors import InputError
-from .halfway import Grid, Warp
+from ..core.grid import Grid
+from .halfway import PointMapping, grid_around
 from .sampling import MaskedImage
 
 GM_BRIGHTNESS = 0.4
 """Both sides are drawn alike: white matter 1, grey matter this, and fluid 0."""
+BACKGROUND = 0.05
+"""Darker voxels of such an image are outside the brain."""
 
-_SPACING_MM, _MIN_EXTENT_MM = 3.0, 40.0
+_SPACING_MM = 3.0
+"""Of the registration. Finer voxels are slower, and the maps that it moves are smooth."""
+_MIN_EXTENT_MM = 40.0
+"""A thinner slab could match the template at many heights."""
+_TISSUE_MD = 1e-3
+_FLUID_MD = 2e-3
+"""Between these, in mm²/s, tissue fades into fluid."""
+_GM_FA = 0.15
+_WM_FA = 0.4
+"""Between these, grey matter brightens into white."""
 
 
 def tissue_contrast(tensor: MaskedImage) -> MaskedImage:
     """An image like a T1-weighted one, from the channels FA and MD (mm²/s)."""
     fa, md = tensor.values.T
     core = ndimage.binary_erosion(tensor.mask, border_value=1)[tensor.mask]
-    tissue, white = np.clip((2e-3 - md) / 1e-3, 0, 1), np.clip((fa - 0.15) / 0.25, 0, 1)
-    brightness = core * tissue * (GM_BRIGHTNESS + (1 - GM_BRIGHTNESS) * white)
-    return MaskedImage(brightness[:, None], tensor.mask, tensor.affine)
+    tissue = np.clip((_FLUID_MD - md) / (_FLUID_MD - _TISSUE_MD), 0, 1)
+    white = np.clip((fa - _GM_FA) / (_WM_FA - _GM_FA), 0, 1)
+    brightness = np.where(core, tissue * (GM_BRIGHTNESS + (1 - GM_BRIGHTNESS) * white), 0)
+    return tensor.with_values(brightness[:, None])
 
 
 def _coarse(image: MaskedImage) -> tuple[np.ndarray, Grid]:
     """The image on cubes along the scanner's axes, with room around it for the correlation window."""
-    grid = Grid.around(image.points, from_matvec(_SPACING_MM * np.eye(3)), margin=4)
+    grid = grid_around(image.points, from_matvec(_SPACING_MM * np.eye(3)), margin=4)
     smooth = ndimage.gaussian_filter(image.dense()[..., 0], 0.4 * _SPACING_MM / image.spacing)
-    voxels = image.voxels(grid.points()).T
+    voxels = image.voxels(grid.points().reshape(-1, 3)).T
     return ndimage.map_coordinates(smooth, voxels, order=1).reshape(grid.shape), grid
 
 
@@ -39,12 +56,13 @@ def _centre(image: np.ndarray, grid: Grid) -> np.ndarray:
     return apply_affine(grid.affine, ndimage.center_of_mass(image))
 
 
-def register_to_template(subject: MaskedImage, template: MaskedImage) -> tuple[Warp, float]:
+def register_to_template(subject: MaskedImage, template: MaskedImage) -> tuple[PointMapping, float]:
     """The warp from the template's space into the subject's, and the correlation that it reaches."""
     extent = np.ptp(subject.points, axis=0).min()
     if extent < _MIN_EXTENT_MM or not subject.values.any():
         raise InputError(f"--template needs most of a brain, and the scans cover a slab of {extent:.0f} mm")
-    (moving, moving_grid), (static, grid) = _coarse(subject), _coarse(template)
+    moving, moving_grid = _coarse(subject)
+    static, grid = _coarse(template)
     frames = {"static_grid2world": grid.affine, "moving_grid2world": moving_grid.affine}
     matrix = from_matvec(np.eye(3), _centre(moving, moving_grid) - _centre(static, grid))
     linear = AffineRegistration(
@@ -60,15 +78,15 @@ def register_to_template(subject: MaskedImage, template: MaskedImage) -> tuple[W
     syn.verbosity = 0
     mapping = syn.optimize(static, moving, prealign=matrix, **frames)
     field = mapping.get_forward_field().reshape(-1, 3)
-    warp = Warp(matrix, MaskedImage(field, np.ones(grid.shape, bool), grid.affine))
-    arrived = subject.sample(warp.locate(grid.points()))[:, 0]
-    brain = (static.ravel() > 0.05) | (arrived > 0.05)
+    warp = PointMapping(matrix, MaskedImage(field, np.ones(grid.shape, bool), grid.affine))
+    arrived = subject.sample(warp.locate(grid.points().reshape(-1, 3)))[:, 0]
+    brain = (static.ravel() > BACKGROUND) | (arrived > BACKGROUND)
     return warp, float(np.corrcoef(static.ravel()[brain], arrived[brain])[0, 1])
 
 
-def resample_maps(maps: MaskedImage, warp: Warp, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def resample_maps(maps: MaskedImage, warp: PointMapping, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which template `points` lie mostly within the maps' mask, and the values there, undiluted by zeros."""
     located = warp.locate(points)
-    share = MaskedImage(np.ones((len(maps.values), 1)), maps.mask, maps.affine).sample(located)
+    share = maps.with_values(np.ones((len(maps.values), 1))).sample(located)
     covered = (share[:, 0] >= 0.5) & maps.covers(located)
     return covered, maps.sample(located[covered]) / share[covered]

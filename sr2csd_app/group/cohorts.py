@@ -1,41 +1,20 @@
-"""Which runs may be pooled, and which of them repeat each other."""
+"""Sorts runs into cohorts, and says what keeps runs apart or unpaired."""
 
 import re
-from collections import defaultdict
-from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from ..bids.names import join_entities, join_words
 from ..core.gradients import SHELL_GAP
+from ..core.wording import listed
+from ..records.group.cohorts import Cohort, CohortKind, protocol_entities
 from ..records.runs import Run
+from ..records.stages import SettingValues
 
-_OCCASION = ("ses", "run")
 _SHELLS = "shells"
 
 
-def protocol_entities(run: Run) -> dict[str, str]:
-    """The entities, such as `acq` and `dir`, that repeated scans have in common."""
-    return {key: value for key, value in run.entities.items() if key not in ("sub", *_OCCASION)}
-
-
-def occasion(run: Run) -> dict[str, str]:
-    """The entities that tell repeated scans apart."""
-    return {key: value for key, value in run.entities.items() if key in _OCCASION}
-
-
-def run_name(run: Run) -> str:
-    """A run's name in messages, which tells its variants apart."""
-    remarks = ", ".join(
-        word for word in (run.tissue_model * (run.tissue_model != "ssst"), run.variant) if word
-    )
-    return f"{run.source} ({remarks})" if remarks else run.source
-
-
-def _recipe(run: Run) -> dict[str, Any]:
+def _recipe(run: Run) -> SettingValues:
     """What must not differ between runs that are pooled."""
     fits = {
         f"{key} of {name}": value for name, fit in run.fits.items() for key, value in fit.settings.items()
@@ -46,85 +25,44 @@ def _recipe(run: Run) -> dict[str, Any]:
     return implied | run.settings | fits
 
 
-def _conflicts(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+def _in_words(value: object) -> str:
+    """A setting's value as a message gives it, such as `denoise and gibbs`."""
+    if isinstance(value, list | tuple):
+        return listed([_in_words(item) for item in value]) or "none"
+    if isinstance(value, dict):
+        return listed([f"{key} {_in_words(item)}" for key, item in value.items()]) or "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "none" if value is None else str(value)
+
+
+def _conflicts(first: SettingValues, second: SettingValues) -> list[str]:
     """Where two recipes differ. A method that only one of them has is no conflict."""
 
     def same(key: str) -> bool:
-        a, b = first[key], second[key]
-        return len(a) == len(b) and np.allclose(a, b, rtol=0, atol=SHELL_GAP) if key == _SHELLS else a == b
+        if key != _SHELLS:
+            return first[key] == second[key]
+        return len(first[key]) == len(second[key]) and np.allclose(
+            first[key], second[key], rtol=0, atol=SHELL_GAP
+        )
 
-    return [f"{key}: {first[key]} against {second[key]}" for key in first if key in second and not same(key)]
-
-
-@dataclass(frozen=True)
-class Pair:
-    """Two scans of one subject with one protocol."""
-
-    first: Run
-    second: Run
-
-    @property
-    def subject(self) -> str:
-        return self.first.subject
-
-    @property
-    def across(self) -> str:
-        """`sessions` or `runs`."""
-        return "runs" if self.first.entities.get("ses") == self.second.entities.get("ses") else "sessions"
-
-    @property
-    def models(self) -> list[str]:
-        """The fits that both scans have."""
-        return [model for model in self.first.fits if model in self.second.fits]
-
-    @property
-    def name(self) -> str:
-        """Such as `sub-01_acq-hi_pair-ses1+ses2_desc-ssstDirs45`."""
-        sides = ("".join(map("".join, occasion(run).items())) for run in (self.first, self.second))
-        rest = {"pair": "+".join(sides), "desc": join_words(self.first.tissue_model, self.first.variant)}
-        return join_entities({"sub": self.subject, **protocol_entities(self.first), **rest})
-
-
-@dataclass(eq=False)
-class Cohort:
-    """Runs of one protocol that were processed alike. Tables call it an analysis."""
-
-    kind: tuple[str, str, str]
-    """The tissue model, the variant and the protocol's entities."""
-    runs: list[Run] = field(default_factory=list)
-    recipe: dict[str, Any] = field(default_factory=dict)
-    label: str = ""
-
-    @property
-    def variant(self) -> str:
-        return self.kind[1]
-
-    @cached_property
-    def by_subject(self) -> dict[str, list[Run]]:
-        subjects = defaultdict(list)
-        for run in self.runs:
-            subjects[run.subject].append(run)
-        return dict(subjects)
-
-    @cached_property
-    def pairs(self) -> list[Pair]:
-        """For each subject, every pair across sessions or, if there is none, across runs."""
-        pairs = []
-        for runs in self.by_subject.values():
-            candidates = [Pair(a, b) for a, b in combinations(runs, 2) if not set(a.inputs) & set(b.inputs)]
-            usable = [pair for pair in candidates if pair.models]
-            pairs += [pair for pair in usable if pair.across == "sessions"] or usable
-        return pairs
+    return [
+        f"{key}: {_in_words(first[key])} against {_in_words(second[key])}"
+        for key in first
+        if key in second and not same(key)
+    ]
 
 
 def form_cohorts(runs: list[Run]) -> list[Cohort]:
     """Sort runs into cohorts, labelled such as `ssst`, `msmtDirs45` or `ssstAcqHiSet2`."""
     cohorts: list[Cohort] = []
     for run in runs:
-        kind, recipe = (run.tissue_model, run.variant, join_entities(protocol_entities(run))), _recipe(run)
+        kind = CohortKind(run.tissue_model, run.variant, join_entities(protocol_entities(run)))
+        recipe = _recipe(run)
         home = next((c for c in cohorts if c.kind == kind and not _conflicts(c.recipe, recipe)), None)
         if home is None:
-            cohorts.append(home := Cohort(kind))
+            home = Cohort(kind)
+            cohorts.append(home)
         home.runs.append(run)
         home.recipe = recipe | home.recipe
     cohorts.sort(key=lambda cohort: (cohort.kind, -len(cohort.runs)))
@@ -189,5 +127,5 @@ def unpaired_runs(cohorts: list[Cohort]) -> dict[str, str]:
         paired = {run for pair in cohort.pairs for run in (pair.first, pair.second)}
         for run in cohort.runs:
             if run not in paired:
-                reasons[run_name(run)] = _why_unpaired(run, cohort, cohorts)
+                reasons[run.name] = _why_unpaired(run, cohort, cohorts)
     return reasons

@@ -11,18 +11,21 @@ from ..core.errors import InputError
 from ..core.wording import count
 from ..execution import console
 from ..execution.executor import Job, Resources, run_jobs
+from ..records.group.analysis import Analysis
+from ..records.group.cohorts import Cohort
+from ..records.group.pairs import PairResult, TemplateFitData
+from ..records.group.study import Study
+from ..records.group.tables import write_tables
+from ..records.group.template import Template
 from ..records.runs import Listing, Run, list_runs
 from ..records.store import Record
 from ..report.group.page import group_report
 from ..settings.group import GroupSettings
 from . import template as spaces
-from .analysis import Analysis
-from .cohorts import Cohort, form_cohorts, pooling_warnings, run_name, unpaired_runs
-from .pairs import PairResult, compare_pair, memory_needed, stored_result
-from .quality import quality_measures
+from .cohorts import form_cohorts, pooling_warnings, unpaired_runs
+from .pairs import compare_pair, memory_needed, stored_result
+from .quality import quality_columns
 from .responses import write_mean_responses
-from .study import Study
-from .tables import write_tables
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +59,7 @@ def version_warnings(runs: Sequence[Run]) -> list[str]:
     by_warning = defaultdict(list)
     for run in runs:
         if run.version_warning:
-            by_warning[run.version_warning].append(run_name(run))
+            by_warning[run.version_warning].append(run.name)
     return [
         f"{', '.join(names)} {'were' if len(names) > 1 else 'was'} {warning}"
         for warning, names in by_warning.items()
@@ -65,9 +68,11 @@ def version_warnings(runs: Sequence[Run]) -> list[str]:
 
 def describe_plan(listing: Listing, settings: GroupSettings) -> list[str]:
     """The lines of `--dry-run`: what would be paired, what would not, and why."""
-    cohorts, lines = form_cohorts(listing.runs), []
+    cohorts = form_cohorts(listing.runs)
+    lines = []
     for cohort in cohorts:
-        scans, pairs = count(len(cohort.runs), "scan"), count(len(cohort.pairs), "pair")
+        scans = count(len(cohort.runs), "scan")
+        pairs = count(len(cohort.pairs), "pair")
         lines.append(f"Analysis {cohort.label}: {scans}, {pairs}")
         for pair in cohort.pairs:
             state = "up to date" if stored_result(pair, settings) else "to compare"
@@ -81,7 +86,8 @@ def _complete(
     what: str, stored: dict[str, Record | None], jobs: list[Job], resources: Resources, output_dir: Path
 ) -> tuple[dict[str, Record], dict[str, str]]:
     """Run the jobs that have no `stored` record. Returns the records and the errors, by name."""
-    records, errors = {name: record for name, record in stored.items() if record}, {}
+    records = {name: record for name, record in stored.items() if record}
+    errors = {}
     log.info("%s: %d to compute, %d up to date", what, len(jobs) - len(records), len(records))
     jobs = [job for job in jobs if job.name not in records]
     for job in jobs:
@@ -116,7 +122,7 @@ def _analyse(
 
 
 def _warp(
-    study: Study, template: spaces.Template, resources: Resources, output_dir: Path
+    study: Study, template: Template, resources: Resources, output_dir: Path
 ) -> tuple[dict[str, Record], dict[str, str]]:
     results = {result.pair.name: result for analysis in study.analyses for result in analysis.results}
     if not results:
@@ -126,11 +132,12 @@ def _warp(
         Job(name, spaces.warp_pair, (result, template), spaces.MEMORY) for name, result in results.items()
     ]
     records, errors = _complete(f"warps to {template.name}", stored, jobs, resources, output_dir)
-    study.warnings += [
-        f"{name} fits {template.name} poorly (correlation {record.data['correlation']:.2f}): see its maps."
-        for name, record in sorted(records.items())
-        if record.data["correlation"] < spaces.DOUBTFUL_CORRELATION
-    ]
+    for name, record in sorted(records.items()):
+        correlation = record.content(TemplateFitData).correlation
+        if correlation < spaces.DOUBTFUL_CORRELATION:
+            study.warnings.append(
+                f"{name} fits {template.name} poorly (correlation {correlation:.2f}): see its maps."
+            )
     return records, errors
 
 
@@ -141,11 +148,11 @@ def _write(study: Study, warped: dict[str, Record], failures: list[str], output_
         leftovers += folder.glob(f"desc-*_space-{study.template.name}_*")
     for path in leftovers:
         path.unlink()
-    cohorts = [analysis.cohort for analysis in study.analyses]
+    responses = write_mean_responses(output_dir)
     for analysis in study.analyses:
         label = analysis.cohort.label
-        study.quality[label] = quality_measures(analysis.cohort.runs)
-        study.responses[label] = write_mean_responses(folder, analysis.cohort, cohorts)
+        study.quality[label] = quality_columns(analysis.cohort.runs)
+        study.responses[label] = responses.get(analysis.cohort.runs[0].record, [])
         if study.template:
             study.mean_maps[label] = spaces.write_means(folder, analysis, study.template, warped)
     write_tables(folder, study)

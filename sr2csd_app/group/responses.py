@@ -7,7 +7,11 @@ import numpy as np
 from ..bids.files import write_text
 from ..bids.responses import format_response, read_response
 from ..core.response import Response
-from .cohorts import Cohort
+from ..records.group.cohorts import Cohort
+from ..records.runs import list_runs
+from ..records.stages import ResponseData
+from ..records.store import Store
+from .cohorts import form_cohorts
 
 _TISSUES = ("WM", "GM", "CSF")
 
@@ -25,22 +29,52 @@ def mean_response(responses: list[Response]) -> Response:
     return Response((rows * scales[:, None, None]).mean(0), np.mean(bvals, axis=0) if bvals else None)
 
 
-def write_mean_responses(folder: Path, cohort: Cohort, cohorts: list[Cohort]) -> list[Path]:
-    """Write a file per tissue, in the order that `--response` takes. Every subject counts once.
+def _given_responses(output_dir: Path) -> list[Response]:
+    """The WM responses that came from `--response`, in finished and unfinished runs alike."""
+    given = []
+    for path in output_dir.glob("sub-*/**/records/sub-*_response.json"):
+        record = Store(path.parent.parent, path.name.removesuffix("_response.json")).read("response")
+        if record and record.content(ResponseData).method == "given":
+            given.append(read_response(record.files["response_WM"]))
+    return given
 
-    Nothing is written once any scan of this kind, among all `cohorts`, is fitted with given responses: they
-    may be these very files, which must then not change.
+
+def _is_among(path: Path, given: list[Response]) -> bool:
+    """Whether one of `given` was read from this file. A run keeps only the shells that it fits."""
+    if not given or not path.is_file():
+        return False
+    sizes = read_response(path).coefficients[:, 0]
+    return any(np.isin(response.coefficients[:, 0], sizes).all() for response in given)
+
+
+def _write_means(paths: dict[str, Path], cohort: Cohort) -> None:
+    """Every subject counts once."""
+    for tissue, path in paths.items():
+        subjects = [
+            mean_response([read_response(run.files[f"response_{tissue}"]) for run in runs])
+            for runs in cohort.by_subject.values()
+        ]
+        write_text(path, format_response(mean_response(subjects)))
+
+
+def write_mean_responses(output_dir: Path) -> dict[Path, list[Path]]:
+    """Write each cohort's mean responses, and return them by the record of each run that went into them.
+
+    It takes no selection: the means are over the whole folder, so a group run on some subjects or sessions
+    cannot change them. Nor is a file rewritten once a scan was fitted with it, or once a scan of its kind was
+    fitted with any given response. The files of a run are in the order that `--response` takes.
     """
-    if any(run.response_method == "given" for c in cohorts if c.kind == cohort.kind for run in c.runs):
-        return []
-    paths = []
-    for tissue in _TISSUES:
-        role = f"response_{tissue}"
-        if all(role in run.files for run in cohort.runs):
-            subjects = [
-                mean_response([read_response(run.files[role]) for run in runs])
-                for runs in cohort.by_subject.values()
-            ]
-            paths.append(folder / f"desc-{cohort.label}_label-{tissue}_response.txt")
-            write_text(paths[-1], format_response(mean_response(subjects)))
-    return paths
+    cohorts = form_cohorts(list_runs(output_dir).runs)
+    given = _given_responses(output_dir)
+    settled = {cohort.kind for cohort in cohorts for run in cohort.runs if run.response_method == "given"}
+    written: dict[Path, list[Path]] = {}
+    for cohort in cohorts:
+        paths = {
+            tissue: output_dir / "group" / f"desc-{cohort.label}_label-{tissue}_response.txt"
+            for tissue in _TISSUES
+            if all(f"response_{tissue}" in run.files for run in cohort.runs)
+        }
+        if cohort.kind not in settled and not _is_among(paths["WM"], given):
+            _write_means(paths, cohort)
+            written |= {run.record: list(paths.values()) for run in cohort.runs}
+    return written

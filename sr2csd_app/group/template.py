@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -10,42 +9,25 @@ from typing import Any
 import numpy as np
 
 from ..bids.files import locked, write_json
-from ..bids.images import read_image, write_masked
-from ..compare.agreement import METRICS
-from ..compare.sampling import MaskedImage
+from ..bids.images import write_masked
+from ..compare.scores import METRICS
 from ..core.errors import InputError
 from ..core.voxels import scatter
 from ..execution import console
+from ..records.group.analysis import Analysis
+from ..records.group.pairs import PairResult, TemplateFitData, map_name, map_role, read_maps
+from ..records.group.template import Template
 from ..records.store import FORMAT_VERSION, Record, checksum, fingerprint
-from .analysis import Analysis
-from .pairs import PairResult, map_name, map_role, pair_store, read_maps
+from .pairs import pair_store
 
 MEMORY = 1_000_000_000
+"""In bytes, for one pair. The registration runs on a coarse grid, whatever the scans' resolution."""
 DOUBTFUL_CORRELATION = 0.6
+"""Lower than the limit between two scans, since a template is another brain in another contrast."""
 
 _TISSUE_MAPS = ({"label": "WM", "suffix": "probseg"}, {"label": "GM", "suffix": "probseg"})
 _MASKED_T1 = ({"suffix": "T1w"}, {"desc": "brain", "suffix": "mask"})
 _PLAIN = {"desc": None, "atlas": None, "cohort": None, "extension": ".nii.gz"}
-
-
-@dataclass(frozen=True)
-class Template:
-    """`files` are the WM and GM probabilities or, for a template without them, the T1w image and its mask."""
-
-    name: str
-    files: tuple[Path, ...]
-    fingerprint: str
-
-    def image(self) -> MaskedImage:
-        """The brain, with bright white matter."""
-        from ..compare.template import GM_BRIGHTNESS
-
-        (first, affine), (second, _) = map(read_image, self.files)
-        if first.shape != second.shape or not (first.any() and second.any()):
-            raise InputError(f"{self.files[0]} and {self.files[1]} are empty, or lie on different grids")
-        first, second = first / first.max(), second / second.max()
-        image = first + GM_BRIGHTNESS * second if "probseg" in self.files[0].name else first * (second > 0.5)
-        return MaskedImage(image[image > 0.05][:, None], image > 0.05, affine)
 
 
 def _filling_advice(name: str, queries: list[dict[str, Any]]) -> str:
@@ -107,12 +89,14 @@ def warp_pair(result: PairResult, template: Template) -> Record | None:
     """Bring the pair's maps into the template's space, unless that is done, and return their record."""
     from ..compare.template import register_to_template, resample_maps, tissue_contrast
 
-    store, stage = pair_store(result.pair), f"space-{template.name}"
+    store = pair_store(result.pair)
+    stage = f"space-{template.name}"
     with locked(result.pair.first.output_dir, result.pair.name), console.step(f"warp to {template.name}"):
         if record := stored_maps(result, template):
             return record
         store.discard_drafts()
-        target, keys = template.image(), list(product(result.scores, METRICS))
+        target = template.image()
+        keys = [(model, metric.name) for model in result.data.scores for metric in METRICS]
         warp, correlation = register_to_template(
             tissue_contrast(result.read("fa", "md", within="overlap")), target
         )
@@ -127,7 +111,7 @@ def warp_pair(result: PairResult, template: Template) -> Record | None:
                 write_masked(
                     draft.path(map_role(*key), f"{stem}_{map_name(*key)}"), column, mask, target.affine
                 )
-            draft.data = {"correlation": correlation}
+            draft.data = TemplateFitData(correlation)
         return store.read(stage)
 
 
@@ -138,7 +122,8 @@ def write_means(
 
     `warped` has the pairs' records by name. A subject's pairs are averaged first, and read one at a time.
     """
-    target, keys = template.image(), list(product(analysis.models, METRICS))
+    target = template.image()
+    keys = [(model, metric.name) for model in analysis.models for metric in METRICS]
     roles = [*(map_role(*key) for key in keys), "mask"]
     total = np.zeros((len(target.values), len(roles)), np.float32)
     for results in analysis.subjects.values():
@@ -153,7 +138,8 @@ def write_means(
     paths = {map_role(*key): folder / f"{stem}_stat-mean_{map_name(*key)}" for key in keys}
     paths["count"] = folder / f"{stem}_stat-count_dwimap.nii.gz"
     covered = total[:, -1] > 0
-    total, mask = total[covered], scatter(covered, target.mask)
+    total = total[covered]
+    mask = scatter(covered, target.mask)
     total[:, :-1] /= total[:, -1:]
     for path, column in zip(paths.values(), total.T, strict=True):
         write_masked(path, column, mask, target.affine)
@@ -164,7 +150,7 @@ def write_means(
         "FormatVersion": FORMAT_VERSION,
         "Description": "Means over the subjects whose mask covers a voxel; stat-count is their number.",
         "Pairs": [result.pair.name for result in pairs],
-        "Settings": pairs[0].record.data["settings"],
+        "Settings": pairs[0].data.settings,
     }
     write_json(folder / f"{stem}_dwimap.json", sidecar)
     return paths

@@ -6,11 +6,12 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from sr2csd_app.compare.agreement import resample_fods
-from sr2csd_app.compare.halfway import Grid, Warp
+from sr2csd_app.compare.halfway import PointMapping
 from sr2csd_app.compare.metrics import acc_without_l0
 from sr2csd_app.compare.reorientation import reorient
 from sr2csd_app.compare.sampling import MaskedImage, noise_preserving
 from sr2csd_app.core.gradients import unit
+from sr2csd_app.core.grid import Grid
 from sr2csd_app.core.harmonics import degrees, sh_basis
 
 TURN = Rotation.from_rotvec([20, -35, 50], degrees=True).as_matrix()
@@ -40,9 +41,13 @@ def test_a_warp_reorients_as_mrtransform_does(mrtrix, tmp_path, lmax, strain, le
     """Under strain the two differ a little, because MRtrix3 moves wider lobes."""
     grid = Grid((6, 6, 6), from_matvec(np.diag([-2.0, 2, 2]), [5, -5, -5]))
     fod = lobes(unit(np.random.default_rng(0).normal(size=(1, 2, 3))), lmax)[0]
-    image, wide, points = np.tile(fod, (*grid.shape, 1)), grid.affine * [[4], [4], [4], [1]], grid.points()
+    image, wide, points = (
+        np.tile(fod, (*grid.shape, 1)),
+        grid.affine * [[4], [4], [4], [1]],
+        grid.points().reshape(-1, 3),
+    )
     bend = 10 * strain * np.sin(points[:, [1, 2, 0]] / 10)
-    warp = Warp(from_matvec(TURN), whole(bend.reshape(*grid.shape, 3), grid.affine))
+    warp = PointMapping(from_matvec(TURN), whole(bend.reshape(*grid.shape, 3), grid.affine))
     field = apply_affine(warp.matrix, points + bend).reshape(*grid.shape, 3)
     nib.save(nib.Nifti1Image(np.float32(image), wide), tmp_path / "fod.nii")
     nib.save(nib.Nifti1Image(np.float32(field), grid.affine), tmp_path / "warp.nii")

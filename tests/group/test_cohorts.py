@@ -5,22 +5,24 @@ import pytest
 
 from sr2csd_app.bids.names import parse_entities
 from sr2csd_app.bids.responses import format_response, read_response
-from sr2csd_app.compare.agreement import METRICS
+from sr2csd_app.compare.scores import ACC
 from sr2csd_app.core.gradients import Gradients
 from sr2csd_app.core.response import Response
-from sr2csd_app.group.analysis import Analysis
 from sr2csd_app.group.cohorts import form_cohorts, pooling_warnings, unpaired_runs
-from sr2csd_app.group.pairs import PairResult
 from sr2csd_app.group.responses import mean_response
+from sr2csd_app.records.group.analysis import Analysis
 
 
 class Run:
     """What pairing needs to know of a finished run."""
 
-    def __init__(self, source, *, b=1000, variant="", rho=1, models=("csd", "sr2csd"), voxel=2, inputs=None):
+    def __init__(
+        self, source, *, b=1000, variant="", rho=1, models=("csd", "sr2csd"), voxel=2, inputs=None, steps=()
+    ):
+        self.name = source
         self.source, self.entities, self.variant = source, parse_entities(source), variant
         self.subject, self.inputs = self.entities["sub"], inputs or [source]
-        self.tissue_model, self.preprocessed_by, self.settings = "ssst", None, {}
+        self.tissue_model, self.preprocessed_by, self.settings = "ssst", None, {"preproc.steps": list(steps)}
         self.gradients = Gradients(np.array([0, b, b]), np.eye(3))
         self.affine = np.diag([voxel, voxel, voxel, 1])
         self.fits = {m: SimpleNamespace(settings={"fod.rho": rho} if m == "sr2csd" else {}) for m in models}
@@ -41,7 +43,11 @@ def test_sessions_are_paired_before_runs():
     ("other", "reason"),
     [
         (Run("sub-1_ses-2_acq-hi"), "entities: none against acq-hi"),
-        (Run("sub-1_ses-2", b=2000), "shells: [1000] against [2000]"),
+        (Run("sub-1_ses-2", b=2000), "shells: 1000 against 2000"),
+        (
+            Run("sub-1_ses-2", steps=["denoise", "gibbs", "bias"]),
+            "steps: none against denoise, gibbs and bias)",
+        ),
         (Run("sub-1_ses-2", rho=2), "fod.rho of sr2csd: 1 against 2"),
         (Run("sub-1_ses-2", variant="dirs20"), "variant: none against dirs20"),
         (Run("sub-1_ses-2", models=["supercsd"]), "no method in common"),
@@ -72,12 +78,12 @@ def test_statistics_take_the_common_methods_and_name_what_they_leave_out():
     (cohort,) = form_cohorts([Run(f"sub-{s}_ses-{i}", models=m) for s, m in models.items() for i in (1, 2)])
 
     def result(pair):
-        scores = {model: dict.fromkeys(METRICS, int(pair.subject)) for model in pair.models}
-        evidence = {"correlation": 0.3 if pair.subject == "3" else 0.9, "overlap": 0.9}
-        return PairResult(pair, SimpleNamespace(data={"scores": scores, "registration": evidence}))
+        scores = {model: {ACC.name: int(pair.subject)} for model in pair.models}
+        evidence = SimpleNamespace(correlation=0.3 if pair.subject == "3" else 0.9, overlap=0.9)
+        return SimpleNamespace(pair=pair, data=SimpleNamespace(scores=scores, registration=evidence))
 
     analysis = Analysis(cohort, list(map(result, cohort.pairs)))
-    assert analysis.values("acc").tolist() == [[2, 2], [3, 3], [4, 4]]
+    assert analysis.values(ACC).tolist() == [[2, 2], [3, 3], [4, 4]]
     lacking, poor, extra = analysis.warnings()
     assert lacking.startswith("sub-1") and "lacks sr2csd" in lacking
     assert poor.startswith("sub-3") and "match poorly" in poor

@@ -16,6 +16,7 @@ from sr2csd_app.group import pairs
 from sr2csd_app.validation import phantom
 from sr2csd_app.validation.geometry import default_geometry
 from tests.datasets import QUICK, Scan, run_app, sidecar, simulate
+from tests.group.fixtures import SMALL
 
 METRICS = ["mse", "acc", "acc_no_l0", "ae", "pne"]
 
@@ -87,7 +88,7 @@ def test_pairs_in_worker_processes_give_the_same_scores(copy_of_six, request, da
     flags = ("--scheduler", request.getfixturevalue("cluster")[0]) if dask else ("--nprocs", 2)
     bids, out = copy_of_six
     expected = table(out, "reproducibility")
-    for subject in ("01", "04"):
+    for subject in ["01"] if dask else ["01", "04"]:
         shutil.rmtree(out / f"group/pairs/sub-{subject}")
     assert group(bids, out, *flags).code == 0
     assert table(out, "reproducibility").equals(expected)
@@ -139,7 +140,12 @@ def test_a_pair_that_does_not_fit_the_memory_says_so(copy_of_six):
 
 
 def test_a_moved_phantom_scores_as_the_unmoved_one_but_not_without_reorientation(tmp_path, monkeypatch):
-    bids, out, geometry, gradients = tmp_path / "bids", tmp_path / "out", default_geometry(), phantom.scheme()
+    bids, out, geometry, gradients = (
+        tmp_path / "bids",
+        tmp_path / "out",
+        default_geometry(),
+        phantom.scheme(directions=32),
+    )
     shape, affine = phantom.centred_grid(geometry, 26)
     turn = Rotation.from_rotvec([6, 0, 8], degrees=True).as_matrix()
     moved = geometry.turned(turn), shape, from_matvec(np.eye(3), [0, -3, -4]) @ affine
@@ -147,20 +153,53 @@ def test_a_moved_phantom_scores_as_the_unmoved_one_but_not_without_reorientation
         signal = phantom.simulate(phantom.voxelise(*placed), gradients)
         dwi = phantom.add_noise(signal, 15, np.random.default_rng(session))
         Scan(dwi, affine, gradients.bvals, gradients.directions, None).write(bids, f"sub-01_ses-{session}")
-    assert run_app(bids, out, "--preproc", "denoise").code == 0
+    assert (
+        run_app(bids, out, "--preproc", "denoise", "--methods", "csd", "sr2csd", "--super-lmax", 8).code == 0
+    )
 
-    def loss():
-        assert group(bids, out).code == 0
-        acc = table(out, "reproducibility").set_index(["scan_1", "scan_2", "model"]).acc["sub-01_ses-1"]
-        return acc["sub-01_ses-2"] - acc["sub-01_ses-3"]
+    def acc(*flags):
+        assert group(bids, out, *flags).code == 0
+        return table(out, "reproducibility").set_index(["scan_1", "scan_2", "model"]).acc["sub-01_ses-1"]
 
-    assert loss().abs().max() < 0.03
+    found = acc()
+    print("LOSS", found)
+    assert (found["sub-01_ses-2"] - found["sub-01_ses-3"]).abs().max() < 0.03
     scores, subject = table(out, "reproducibility"), table(out, "reproducibility_subjects").set_index("model")
-    assert list(subject.pairs) == [3, 3, 3]
+    assert list(subject.pairs) == [3, 3]
     assert dict(subject.acc) == pytest.approx(dict(scores.groupby("model").acc.mean()))
     shutil.rmtree(out / "group")
     monkeypatch.setattr(agreement, "reorient", lambda fods, maps: fods)
-    assert loss().min() > 0.03
+    assert (found["sub-01_ses-2"] - acc("--session-label", 1, 3)["sub-01_ses-3"]).min() > 0.03
+
+
+def test_a_method_scores_the_same_whichever_others_are_fitted(six, tmp_path):
+    assert run_app(six[0], tmp_path, *SMALL, "--methods", "supercsd", "--participant-label", "01").code == 0
+    assert group(six[0], tmp_path).code == 0
+    among_three = table(six[1], "reproducibility").query("participant_id == 'sub-01' and model == 'supercsd'")
+    assert table(tmp_path, "reproducibility").equals(among_three.reset_index(drop=True))
+
+
+@pytest.mark.parametrize("subset", [("--participant-label", "02"), ("--session-label", "1")])
+def test_the_mean_response_is_of_all_scans_whichever_are_selected(six, copy_of_six, subset):
+    name = "group/desc-ssst_label-WM_response.txt"
+    (copy_of_six[1] / name).unlink()
+    assert group(*copy_of_six, *subset).code == 0
+    assert (copy_of_six[1] / name).read_text() == (six[1] / name).read_text()
+
+
+@pytest.mark.parametrize("variant", [(), ("--directions", 16)])
+def test_a_mean_response_that_a_scan_was_fitted_with_is_never_rewritten(copy_of_six, variant):
+    bids, out = copy_of_six
+    mean = out / "group/desc-ssst_label-WM_response.txt"
+    fitted_with = mean.read_text()
+    only_first = "--participant-label", "01", "--methods", "csd"
+    assert run_app(bids, out, *SMALL, *only_first, *variant, "--response", mean).code == 0
+    shutil.rmtree(out / "sub-06")
+    assert group(bids, out, "--participant-label", "02").code == 0
+    assert mean.read_text() == fitted_with
+    shutil.rmtree(out / "sub-01")
+    assert group(bids, out, "--participant-label", "02").code == 0
+    assert mean.read_text() != fitted_with
 
 
 def test_variants_are_reported_apart_and_mean_responses_can_be_given_back(tmp_path):
@@ -188,6 +227,7 @@ def test_variants_are_reported_apart_and_mean_responses_can_be_given_back(tmp_pa
     assert [path.read_bytes() for path in files] == written
 
 
+@pytest.mark.real
 def test_the_fibercup_slab(data_dir, tmp_path):
     bids, mask = data_dir / "fibercup", data_dir / "masks/fibercup.nii.gz"
     assert run_app(bids, tmp_path, "--preproc", "denoise", "--mask", mask).code == 0

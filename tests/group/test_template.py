@@ -17,6 +17,8 @@ from scipy.spatial.transform import Rotation
 from sr2csd_app.compare.sampling import MaskedImage
 from sr2csd_app.compare.template import register_to_template
 from sr2csd_app.core.errors import InputError
+from sr2csd_app.validation.geometry import default_geometry
+from sr2csd_app.validation.phantom import centred_grid, voxelise
 from tests.datasets import QUICK, Scan, run_app, spiral
 
 NAME = "MNI152NLin2009cAsym"
@@ -29,7 +31,7 @@ socket.getaddrinfo = socket.socket.connect = refuse
 from sr2csd_app.cli import main
 for words in json.loads(sys.argv[1]):
     code = main(words)
-print("imported" if "templateflow" in sys.modules else "")
+    print("imported" if "templateflow" in sys.modules else "", "exit code", code)
 sys.exit(code)
 """
 
@@ -37,26 +39,49 @@ sys.exit(code)
 def offline_group(bids, out, home, *calls):
     """Run the group level with each list of flags in turn; return the last exit code and all the output."""
     calls = [[str(bids), str(out), "group", "--nprocs", "1", *map(str, flags)] for flags in calls]
-    command = [sys.executable, "-c", OFFLINE_APP, json.dumps(calls)]
+    command = [sys.executable, "-u", "-c", OFFLINE_APP, json.dumps(calls)]
     done = subprocess.run(
-        command, env=os.environ | {"TEMPLATEFLOW_HOME": str(home)}, capture_output=True, text=True
+        command,
+        env=os.environ | {"TEMPLATEFLOW_HOME": str(home)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
     )
-    assert "Traceback" not in done.stderr
-    return done.returncode, done.stdout + done.stderr
+    assert "Traceback" not in done.stdout
+    return done.returncode, done.stdout
 
 
-def test_an_empty_cache_fails_before_any_pair_and_says_how_to_fill_it(copy_of_six, tmp_path):
+def test_templateflow_waits_to_be_asked_and_an_empty_cache_says_how_to_fill_it(copy_of_six, tmp_path):
     bids, out = copy_of_six
     shutil.rmtree(out / "group")
-    code, text = offline_group(bids, out, tmp_path / "home", ["--template", NAME])
-    assert code == 1
-    assert "TEMPLATEFLOW_HOME=DIR" in text and f"get('{NAME}', resolution=2, label='WM'" in text
-    assert not (out / "group").exists()
+    unasked = ["--participant-label", "01", "--session-label", "1"]
+    code, text = offline_group(bids, out, tmp_path / "home", unasked, ["--template", NAME])
+    first, second = text.split("exit code 0")
+    assert "imported" not in first and "network wanted" not in first
+    assert code == 1 and "imported" in second
+    assert "TEMPLATEFLOW_HOME=DIR" in second and f"get('{NAME}', resolution=2, label='WM'" in second
+    assert not (out / "group/pairs").exists()
 
 
-def test_templateflow_is_not_imported_unasked(copy_of_six, tmp_path):
-    code, text = offline_group(*copy_of_six, tmp_path / "home", ["--session-label", "1"])
-    assert code == 0 and "imported" not in text and "network wanted" not in text
+def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, monkeypatch, reports):
+    bids, out = copy_of_six
+    shape, affine = centred_grid(default_geometry(), 20)
+    phantom = voxelise(default_geometry(), shape, affine)
+    files = tuple(out.parent / f"label-{tissue}_probseg.nii.gz" for tissue in ("WM", "GM"))
+    for path, share in zip(files, (phantom.wm, phantom.gm), strict=True):
+        nib.save(nib.Nifti1Image(np.float32(share), from_matvec(np.eye(3), [30, -20, 10]) @ affine), path)
+    monkeypatch.setattr("sr2csd_app.group.template._fetch", lambda name: files)
+    monkeypatch.setattr("sr2csd_app.compare.template._SPACING_MM", 6.0)
+    result = run_app(bids, out, "--template", "Tubes", "--participant-label", "01", "02", level="group")
+    assert result.code == 0, result.text
+    count = nib.load(out / "group/desc-ssst_space-Tubes_stat-count_dwimap.nii.gz").get_fdata()
+    ending = "model-csd_param-acc_dwimap.nii.gz"
+    mean = nib.load(out / f"group/desc-ssst_space-Tubes_stat-mean_{ending}").get_fdata()
+    own = [nib.load(path).get_fdata() for path in out.glob(f"group/pairs/*/*space-Tubes_{ending}")]
+    assert np.array_equal(count, np.count_nonzero(own, axis=0)) and count.max() == 2
+    assert mean * count == pytest.approx(np.sum(own, axis=0), abs=1e-5)
+    assert np.mean(phantom.wm[count > 0] > 0.3) > 0.9
+    assert "Mean MSE and ACC in Tubes" in (out / "group.html").read_text()
 
 
 def test_a_slab_is_refused():
@@ -94,6 +119,7 @@ def simulated_brain(data_dir, seed):
     return Scan(np.float32(dwi).reshape(*shape, -1), affine, bvals, directions, None)
 
 
+@pytest.mark.real
 def test_maps_arrive_at_their_place_in_the_template(data_dir, tmp_path):
     bids, out, home = tmp_path / "bids", tmp_path / "out", tmp_path / "home"
     folder = home / f"tpl-{NAME}"

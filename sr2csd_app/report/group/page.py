@@ -1,28 +1,28 @@
 """The group report: reproducibility, quality control and links to the subjects' reports."""
 
 import shlex
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
+from ...compare.scores import ACC, METRICS, MSE
 from ...compare.statistics import MIN_FOR_OUTLIERS, describe, stars
-from ...core.wording import number
-from ...group.analysis import Analysis
-from ...group.checks import measured, outcomes
-from ...group.cohorts import Cohort
-from ...group.pairs import map_role, read_maps
-from ...group.quality import Measure, outlying_columns
-from ...group.study import Study
-from ...group.tables import pairing_rows
+from ...core.wording import listed, number
 from ...preproc.steps import MEASURES
+from ...records.fit_names import FitName
+from ...records.group.analysis import Analysis
+from ...records.group.cohorts import Cohort
+from ...records.group.pairs import map_role, read_maps
+from ...records.group.quality import QualityColumn, check_summaries, measured, outlying_columns
+from ...records.group.study import Study
 from ..figures import model_name
 from ..page import render_page
 from . import plots
-from .plots import METRIC_NAMES
 
-_MAPPED = ("mse", "acc")
+_MAPPED = (MSE, ACC)
 _TISSUE_MODELS = {"ssst": "Single-tissue fits", "msmt": "Multi-tissue fits"}
 
 
@@ -44,7 +44,7 @@ def _p(p: float) -> str:
 
 
 def _summary(analysis: Analysis) -> list[list[Any]]:
-    columns = [[describe(sample) for sample in analysis.values(metric).T] for metric in METRIC_NAMES]
+    columns = [[describe(sample) for sample in analysis.values(metric).T] for metric in METRICS]
     return [
         [
             model_name(model),
@@ -55,20 +55,20 @@ def _summary(analysis: Analysis) -> list[list[Any]]:
 
 
 def _tests(analysis: Analysis) -> dict[str, Any]:
-    names, anovas, paired = list(map(model_name, analysis.models)), [], []
+    names = [model_name(model) for model in analysis.models]
+    anovas = []
+    paired = []
     untested: dict[str, list[str]] = {}
     for metric, tests in analysis.tests.items():
-        name = METRIC_NAMES[metric]
+        name = metric.heading
         if tests.reason:
             untested.setdefault(tests.reason, []).append(name)
         if a := tests.anova:
             degrees = f"{a.df[0]}, {a.df[1]}"
             anovas.append([name, a.f, degrees, _p(a.p), a.epsilon, _p(a.p_corrected), a.partial_eta_squared])
         for t in tests.paired:
-            difference, effect = (
-                _interval(t.difference.mean, t.difference.interval),
-                _interval(t.dz, t.dz_interval),
-            )
+            difference = _interval(t.difference.mean, t.difference.interval)
+            effect = _interval(t.dz, t.dz_interval)
             verdict = f"{_p(t.p_bonferroni)} {stars(t.p_bonferroni)}"
             paired.append(
                 [name, f"{names[t.first]} − {names[t.second]}", difference, t.t, t.df, verdict, effect]
@@ -77,7 +77,7 @@ def _tests(analysis: Analysis) -> dict[str, Any]:
 
 
 def _subjects(analysis: Analysis) -> list[dict[str, Any]]:
-    values = np.stack([analysis.values(metric) for metric in METRIC_NAMES], axis=-1)
+    values = np.stack([analysis.values(metric) for metric in METRICS], axis=-1)
     return [
         {"label": subject, "pairs": len(results), "scores": scores.tolist()}
         for (subject, results), scores in zip(analysis.subjects.items(), values, strict=True)
@@ -87,12 +87,10 @@ def _subjects(analysis: Analysis) -> list[dict[str, Any]]:
 def _registration(analysis: Analysis) -> list[list[Any]]:
     rows = []
     for result in analysis.results:
-        evidence = result.record.data["registration"]
-        figures = [evidence[key] for key in ("rotation", "translation", "deformation")]
-        name = result.pair.name + " (in the slab's plane)" * evidence["in_plane"]
-        rows.append(
-            [name, *figures, evidence["overlap"], evidence["correlation"], result.record.data["voxels"]]
-        )
+        found = result.data.registration
+        name = f"{result.pair.name} (in the slab's plane)" if found.in_plane else result.pair.name
+        moved = [found.rotation, found.translation, found.deformation]
+        rows.append([name, *moved, found.overlap, found.correlation, result.data.voxels])
     return rows
 
 
@@ -100,14 +98,15 @@ def _maps(analysis: Analysis, study: Study) -> list[tuple[str, str]]:
     """The pair of median agreement, and the means in the template."""
     models = analysis.models
     results = [result for results in analysis.subjects.values() for result in results]
-    typical = sorted(results, key=lambda result: result.scores[models[-1]]["acc"])[len(results) // 2]
-    maps = {metric: typical.read(*(map_role(model, metric) for model in models)) for metric in _MAPPED}
+    typical = sorted(results, key=lambda result: result.data.scores[models[-1]][ACC.name])[len(results) // 2]
+    maps = {metric: typical.read(*(map_role(model, metric.name) for model in models)) for metric in _MAPPED}
     which = ", the pair of median agreement," if len(results) > 2 else ""
     caption = f"MSE and ACC of {typical.pair.name}{which} in the halfway space, over FA. Yellow is better."
     figures = [(plots.metric_maps(maps, models, typical.read("fa", within="overlap")), caption)]
     if study.template and (paths := study.mean_maps[analysis.cohort.label]):
         maps = {
-            m: read_maps([paths[map_role(model, m)] for model in models], paths["count"]) for m in _MAPPED
+            m: read_maps([paths[map_role(model, m.name)] for model in models], paths["count"])
+            for m in _MAPPED
         }
         caption = (
             f"Mean MSE and ACC in {study.template.name}, over the subjects whose mask covers each voxel."
@@ -117,7 +116,7 @@ def _maps(analysis: Analysis, study: Study) -> list[tuple[str, str]]:
 
 
 def _reproducibility(analysis: Analysis, study: Study) -> dict[str, Any]:
-    differences = analysis.differences(_MAPPED)
+    differences = [each for metric in _MAPPED for each in analysis.differences(metric)]
     return {
         "models": list(map(model_name, analysis.models)),
         "summary": _summary(analysis),
@@ -130,24 +129,24 @@ def _reproducibility(analysis: Analysis, study: Study) -> dict[str, Any]:
     }
 
 
-def _quality(cohort: Cohort, measures: list[Measure]) -> dict[str, Any]:
+def _quality(cohort: Cohort, measures: list[QualityColumn]) -> dict[str, Any]:
     rows = [
         {
             "run": run,
             "cells": [(m.values[index], m.outliers[index]) for m in measures],
-            "checks": outcomes(run),
+            "checks": check_summaries(run),
         }
         for index, run in enumerate(cohort.runs)
     ]
     return {
         "plots": plots.quality_plots(measures, len(rows)),
-        "header": [(m.title, model_name(m.model.removeprefix("msmt")) if m.model else "") for m in measures],
+        "header": [(m.title, FitName.of(m.model).short_title if m.model else "") for m in measures],
         "rows": rows,
         "checks": {name: MEASURES[name] for name in measured(cohort.runs)},
     }
 
 
-def _outlier_warnings(cohort: Cohort, measures: list[Measure]) -> list[str]:
+def _outlier_warnings(cohort: Cohort, measures: list[QualityColumn]) -> list[str]:
     return [
         f"{run.source} is an outlier of the analysis {cohort.label} in {', '.join(columns)}."
         for index, run in enumerate(cohort.runs)
@@ -161,9 +160,11 @@ def _response_flag(paths: list[Path]) -> str:
 
 def group_report(study: Study, failures: list[str]) -> str:
     """The text of `group.html`, which lies beside the subjects' reports."""
-    sections, warnings = [], [*failures, *study.warnings]
+    sections = []
+    warnings = [*failures, *study.warnings]
     for analysis in study.analyses:
-        cohort, label = analysis.cohort, analysis.cohort.label
+        cohort = analysis.cohort
+        label = cohort.label
         warnings += _outlier_warnings(cohort, study.quality[label])
         section = {
             "cohort": cohort,
@@ -179,8 +180,10 @@ def group_report(study: Study, failures: list[str]) -> str:
         warnings=warnings,
         sections=sections,
         links={subject: quote(f"sub-{subject}.html") for subject in subjects},
-        pairing=[list(row.values()) for row in pairing_rows(study)],
-        metrics=list(METRIC_NAMES.values()),
+        pairing=[astuple(row) for row in study.pairing()],
+        metrics=[metric.heading for metric in METRICS],
+        higher_is_better=listed([metric.title for metric in METRICS if metric.higher_is_better]),
+        lower_is_better=listed([metric.title for metric in METRICS if not metric.higher_is_better]),
         settings=study.settings,
         compared=any(analysis.results for analysis in study.analyses),
         min_for_outliers=MIN_FOR_OUTLIERS,

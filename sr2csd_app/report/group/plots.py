@@ -8,22 +8,24 @@ from nibabel.affines import voxel_sizes
 
 from ...compare.guides import THIN_SLICES
 from ...compare.sampling import MaskedImage
+from ...compare.scores import METRICS, Metric
 from ...compare.statistics import MIN_SUBJECTS, stars
-from ...group.analysis import Analysis, Differences
-from ...group.quality import Measure
+from ...records.fit_names import FitName
+from ...records.group.analysis import Analysis, Differences
+from ...records.group.quality import QualityColumn
 from ..figures import GREY, VERMILION, embed, model_colour, model_name, new_figure
-
-METRIC_NAMES = {"mse": "MSE", "acc": "ACC", "acc_no_l0": "ACC without l = 0", "ae": "AE (°)", "pne": "PNE"}
 
 
 def _short_name(model: str) -> str:
-    return model_name(model.removeprefix("msmt")).replace(" (fibre prior)", "\nfibre").replace("-", "-\n", 1)
+    return FitName.of(model).short_title.replace(" (fibre prior)", "\nfibre").replace("-", "-\n", 1)
 
 
 def _boxes(axes: Any, values: np.ndarray, models: Sequence[str]) -> None:
     """A line for each subject, over a box for each method."""
-    places, many = np.arange(len(models)), len(values) >= MIN_SUBJECTS
-    across = places + np.linspace(-0.14, 0.14, len(values))[:, None] * (len(values) > 1)
+    places = np.arange(len(models))
+    many = len(values) >= MIN_SUBJECTS
+    spread = 0.14 if len(values) > 1 else 0.0
+    across = places + np.linspace(-spread, spread, len(values))[:, None]
     axes.plot(across.T, values.T, color=GREY, linewidth=0.7, alpha=min(0.6, 8 / len(values)))
     for place, model in enumerate(models):
         colour = model_colour(model)
@@ -40,15 +42,16 @@ def _boxes(axes: Any, values: np.ndarray, models: Sequence[str]) -> None:
 
 def box_plots(analysis: Analysis) -> str:
     """Each metric by method, with the subjects' paired points and the significance of each difference."""
-    figure, grid = new_figure(11.5, 3.6, 1, len(METRIC_NAMES))
-    for axes, (metric, name) in zip(grid.flat, METRIC_NAMES.items(), strict=True):
+    figure, grid = new_figure(11.5, 3.6, 1, len(METRICS))
+    for axes, metric in zip(grid.flat, METRICS, strict=True):
         values = analysis.values(metric)
         _boxes(axes, values, analysis.models)
-        axes.set_title(name, fontsize=11)
+        axes.set_title(metric.heading, fontsize=11)
         tests = sorted(analysis.tests[metric].paired, key=lambda test: test.first - test.second)
         rise = 0.11 * np.ptp(values)
         for level, test in enumerate(tests, 1):
-            height, ends = values.max() + level * rise, np.repeat([test.second, test.first], 2)
+            height = values.max() + level * rise
+            ends = np.repeat([test.second, test.first], 2)
             axes.plot(ends, height - rise * np.array([0.2, 0, 0, 0.2]), color="black", linewidth=0.8)
             axes.text(ends.mean(), height, stars(test.p_bonferroni), ha="center", va="bottom", fontsize=8)
     return embed(figure)
@@ -71,16 +74,14 @@ def difference_histograms(differences: Sequence[Differences]) -> str:
             axes.stairs(heights, each.edges[cuts], fill=True, color=colour, alpha=0.2)
             axes.stairs(heights, each.edges[cuts], color=colour, linewidth=1.5, label=label)
         axes.axvline(0, color="black", linewidth=0.8)
-        axes.set_xlabel(
-            f"{METRIC_NAMES[metric]} of {model_name(shown[0].model)} minus that of the other method"
-        )
+        axes.set_xlabel(f"{metric.heading} of {model_name(shown[0].model)} minus that of the other method")
         axes.set_ylabel("Voxels (%)")
         axes.margins(y=0.12 * len(shown) + 0.05)
         axes.legend(fontsize=9, loc="upper center", framealpha=1, edgecolor="none")
     return embed(figure)
 
 
-def metric_maps(maps: Mapping[str, MaskedImage], models: Sequence[str], background: MaskedImage) -> str:
+def metric_maps(maps: Mapping[Metric, MaskedImage], models: Sequence[str], background: MaskedImage) -> str:
     """A row for each metric, whose channels are the `models`, in the fullest axial (or slab) slice."""
     extent = np.ptp(np.argwhere(background.mask), axis=0) + 1
     axis = int(extent.argmin()) if extent.min() < THIN_SLICES else 2
@@ -94,7 +95,8 @@ def metric_maps(maps: Mapping[str, MaskedImage], models: Sequence[str], backgrou
         volume[image.mask] = image.values[:, channel]
         return np.moveaxis(volume, axis, 0)[index][box].T
 
-    sides, under = voxel_sizes(background.affine)[plane], cut(background, 0)
+    sides = voxel_sizes(background.affine)[plane]
+    under = cut(background, 0)
     tall = np.clip(under.shape[0] * sides[1] / (under.shape[1] * sides[0]), 0.4, 1.4)
     figure, grid = new_figure(
         2.9 * len(models) + 1, 2.9 * tall * len(maps) + 0.3, len(maps), len(models), dark=True
@@ -104,11 +106,11 @@ def metric_maps(maps: Mapping[str, MaskedImage], models: Sequence[str], backgrou
         low, high = np.percentile(image.values, [2, 98])
         for channel, axes in enumerate(row):
             axes.imshow(under, cmap="gray", vmin=0, vmax=2.5 * background.values.max(), **frame)
-            colours = "viridis_r" if metric == "mse" else "viridis"
+            colours = "viridis" if metric.higher_is_better else "viridis_r"
             drawn = axes.imshow(cut(image, channel), cmap=colours, vmin=low, vmax=high, **frame)
         bar = figure.colorbar(drawn, ax=list(row), shrink=0.8, pad=0.02)
         bar.ax.tick_params(colors="white", labelsize=9)
-        bar.set_label(METRIC_NAMES[metric], color="white")
+        bar.set_label(metric.heading, color="white")
     for axes, model in zip(grid[0], models, strict=True):
         axes.set_title(model_name(model), color="white", fontsize=11)
     for axes in grid[:, 0]:
@@ -116,16 +118,18 @@ def metric_maps(maps: Mapping[str, MaskedImage], models: Sequence[str], backgrou
     return embed(figure)
 
 
-def quality_plots(measures: Sequence[Measure], scans: int) -> str:
+def quality_plots(measures: Sequence[QualityColumn], scans: int) -> str:
     """Each measure over the scans, in the order of the table; outliers are crosses."""
     titles = list(dict.fromkeys(measure.title for measure in measures))
     rows = -(-len(titles) // 4)
     figure, grid = new_figure(11.5, 2.2 * rows + 0.3, rows, 4)
     for axes in grid.flat[len(titles) :]:
         axes.set_visible(False)
-    places, legend = np.arange(scans) + 1, {}
+    places = np.arange(scans) + 1
+    legend = {}
     for measure in measures:
-        axes, values = grid.flat[titles.index(measure.title)], measure.values
+        axes = grid.flat[titles.index(measure.title)]
+        values = measure.values
         colour = model_colour(measure.model) if measure.model else GREY
         axes.axhline(np.nanmedian(values), color=colour, linewidth=0.6, linestyle=":")
         points = axes.scatter(places[~measure.outliers], values[~measure.outliers], s=16, color=colour)

@@ -1,14 +1,33 @@
-"""The checks of preprocessing, summed up to one pair of numbers per run and correction."""
+"""The quality tables: each run's measures, and its checks of preprocessing as one pair of numbers each."""
 
 from dataclasses import dataclass
 from statistics import fmean
 
-from ..preproc.steps import MEASURES
-from ..records.runs import Run
+import numpy as np
+
+from ...preproc.steps import MEASURES
+from ..runs import Run
+
+
+@dataclass(frozen=True, eq=False)
+class QualityColumn:
+    """One number for each run of a cohort; NaN where a run has none."""
+
+    column: str
+    title: str
+    description: str
+    model: str | None
+    values: np.ndarray
+    outliers: np.ndarray
+
+
+def outlying_columns(measures: list[QualityColumn], index: int) -> list[str]:
+    """The measures in which run number `index` is an outlier."""
+    return [measure.column for measure in measures if measure.outliers[index]]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CheckSummary:
     """A measure without its correction and as the scan was fitted, as means over shells and parts."""
 
     before: float
@@ -17,12 +36,12 @@ class Outcome:
     """Whether the correction made some shell or part clearly worse, and was not applied there."""
 
 
-def outcomes(run: Run) -> dict[str, Outcome]:
+def check_summaries(run: Run) -> dict[str, CheckSummary]:
     """By the name of the measure, for those that `run` has."""
     found = {}
     for name in MEASURES:
         if checks := [check for check in run.checks if check.measure.name == name]:
-            found[name] = Outcome(
+            found[name] = CheckSummary(
                 fmean(check.before for check in checks),
                 fmean(check.kept for check in checks),
                 any(check.warning for check in checks),

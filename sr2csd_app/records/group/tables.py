@@ -1,23 +1,25 @@
 """The group's TSV files, each with a JSON file that describes its columns."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-from ..bids.files import write_json, write_tsv
-from ..compare.statistics import Summary, describe
-from ..preproc.steps import MEASURES
-from ..records.runs import Run
-from ..records.store import FORMAT_VERSION
+from ...bids.files import write_json, write_tsv
+from ...compare.scores import METRICS
+from ...compare.statistics import Summary, describe
+from ...preproc.steps import MEASURES
+from ..runs import Run
+from ..store import FORMAT_VERSION
 from .analysis import Analysis
-from .checks import measured, outcomes
-from .cohorts import Cohort, run_name
-from .quality import outlying_columns
+from .cohorts import Cohort
+from .quality import check_summaries, measured, outlying_columns
 from .study import Study
 
-Row = dict[str, Any]
+_Cells = dict[str, object]
+"""A row on its way into a file. Its columns vary with the metrics, methods and corrections."""
 
-_UNITS = {"ae": "degrees", "rotation": "degrees", "translation": "mm", "deformation": "mm"}
+_UNITS = {"rotation": "degrees", "translation": "mm", "deformation": "mm"}
+_UNITS |= {metric.name: metric.units for metric in METRICS if metric.units}
 _SUBJECT = {"participant_id": "The subject"}
 _COHORT = {
     "analysis": "The scans that are pooled: one protocol, tissue model, variant and set of settings",
@@ -25,20 +27,14 @@ _COHORT = {
 }
 _MODEL = {"model": "The method, as in the participant level's file names; -fibre marks the fibre prior"}
 _SCANS = {"scan_1": "The first scan", "scan_2": "The second scan"}
-_METRICS = {
-    "mse": "Squared distance between the two FODs at unit energy, summed over their coefficients",
-    "acc": "Angular correlation coefficient, with l = 0",
-    "acc_no_l0": "Angular correlation coefficient, without l = 0",
-    "ae": "Angular error of the peaks, averaged over taking either scan as the reference",
-    "pne": "Peak number error, averaged over taking either scan as the reference",
-}
+_METRICS = {metric.name: metric.description for metric in METRICS}
 _REGISTRATION = {
     "voxels": "The voxels that the metrics are averaged over: inside both masks, with FA above the threshold",
     "rotation": "The rigid rotation between the scans",
     "translation": "The rigid shift between the scans, at the centre of their overlap",
     "deformation": "Root mean square of the non-linear displacement between the scans",
     "overlap": "Dice coefficient of the two masks after registration",
-    "correlation": "Correlation of the two scans' smoothed FODs up to l = 2 after registration",
+    "correlation": "Correlation of the two scans' smoothed tensor maps after registration",
 }
 _STATISTICS = {
     "metric": "A column of reproducibility_subjects.tsv",
@@ -68,7 +64,7 @@ _PAIRING = {
 }
 
 
-def _write(path: Path, rows: Iterable[Row], columns: dict[str, str]) -> None:
+def _write(path: Path, rows: Iterable[_Cells], columns: dict[str, str]) -> None:
     sidecar = {
         name: {"Description": text} | ({"Units": _UNITS[name]} if name in _UNITS else {})
         for name, text in columns.items()
@@ -77,42 +73,43 @@ def _write(path: Path, rows: Iterable[Row], columns: dict[str, str]) -> None:
     write_tsv(path, rows, columns)
 
 
-def _cohort(cohort: Cohort) -> Row:
-    return {"analysis": cohort.label, "variant": cohort.variant}
+def _cohort(cohort: Cohort) -> _Cells:
+    return {"analysis": cohort.label, "variant": cohort.kind.variant}
 
 
-def _pair_rows(analysis: Analysis) -> Iterator[Row]:
+def _pair_rows(analysis: Analysis) -> Iterator[_Cells]:
     for result in analysis.results:
-        pair, data = result.pair, result.record.data
+        pair = result.pair
+        data = result.data
         scans = {
             "participant_id": f"sub-{pair.subject}",
             "scan_1": pair.first.source,
             "scan_2": pair.second.source,
         }
-        for model, scores in result.scores.items():
-            yield {**scans, "model": model, **scores, "voxels": data["voxels"], **data["registration"]}
+        for model, scores in data.scores.items():
+            yield {**scans, "model": model, **scores, "voxels": data.voxels, **asdict(data.registration)}
 
 
-def _subject_rows(analysis: Analysis) -> Iterator[Row]:
-    values = {metric: analysis.values(metric) for metric in _METRICS}
+def _subject_rows(analysis: Analysis) -> Iterator[_Cells]:
+    values = {metric.name: analysis.values(metric) for metric in METRICS}
     for row, (subject, results) in enumerate(analysis.subjects.items()):
         for column, model in enumerate(analysis.models):
             means = {metric: table[row, column] for metric, table in values.items()}
             yield {"participant_id": f"sub-{subject}", "model": model, "pairs": len(results), **means}
 
 
-def _summary(summary: Summary) -> Row:
+def _summary(summary: Summary) -> _Cells:
     low, high = summary.interval or (None, None)
     return {"n": summary.n, "mean": summary.mean, "sd": summary.sd, "ci_low": low, "ci_high": high}
 
 
-def _statistics_rows(analysis: Analysis) -> Iterator[Row]:
+def _statistics_rows(analysis: Analysis) -> Iterator[_Cells]:
     for metric, tests in analysis.tests.items():
         values = analysis.values(metric)
         for model, sample in zip(analysis.models, values.T, strict=True):
             note = tests.reason and f"No test: {tests.reason}"
             yield {
-                "metric": metric,
+                "metric": metric.name,
                 "test": "mean",
                 "model": model,
                 **_summary(describe(sample)),
@@ -120,7 +117,7 @@ def _statistics_rows(analysis: Analysis) -> Iterator[Row]:
             }
         if anova := tests.anova:
             yield {
-                "metric": metric,
+                "metric": metric.name,
                 "test": "anova",
                 "n": len(values),
                 "statistic": anova.f,
@@ -133,7 +130,7 @@ def _statistics_rows(analysis: Analysis) -> Iterator[Row]:
             }
         for test in tests.paired:
             yield {
-                "metric": metric,
+                "metric": metric.name,
                 "test": "paired_t",
                 **_summary(test.difference),
                 "model": analysis.models[test.first],
@@ -148,26 +145,15 @@ def _statistics_rows(analysis: Analysis) -> Iterator[Row]:
             }
 
 
-def pairing_rows(study: Study) -> Iterator[Row]:
-    """What was paired, what was not, and why."""
-    for analysis in study.analyses:
-        for pair in analysis.cohort.pairs:
-            error = study.failed_pairs.get(pair.name)
-            scans = {"scan_1": run_name(pair.first), "scan_2": run_name(pair.second)}
-            reason = error or f"one protocol, repeated across {pair.across}"
-            yield {**scans, "status": "failed" if error else "compared", "reason": reason}
-    for status, reasons in (("unpaired", study.unpaired), ("unfinished", study.unfinished)):
-        for name, reason in reasons.items():
-            yield {"scan_1": name, "scan_2": "", "status": status, "reason": reason}
-
-
 def _write_quality(path: Path, study: Study) -> None:
-    rows, columns = [], {**_SUBJECT, "scan": "The scan", **_COHORT}
+    rows = []
+    columns = {**_SUBJECT, "scan": "The scan", **_COHORT}
     for analysis in study.analyses:
-        cohort, measures = analysis.cohort, study.quality[analysis.cohort.label]
+        cohort = analysis.cohort
+        measures = study.quality[cohort.label]
         columns |= {measure.column: measure.description for measure in measures}
         for index, run in enumerate(cohort.runs):
-            row: Row = {measure.column: measure.values[index] for measure in measures}
+            row: _Cells = {measure.column: measure.values[index] for measure in measures}
             row |= {"outliers": ",".join(outlying_columns(measures, index)), "warnings": len(run.warnings)}
             row |= _check_cells(run) | {"version": run.version}
             rows.append(
@@ -185,9 +171,9 @@ def _write_quality(path: Path, study: Study) -> None:
     _write(path, rows, columns)
 
 
-def _check_cells(run: Run) -> Row:
-    found = outcomes(run)
-    cells: Row = {"backed_off": ",".join(name for name, outcome in found.items() if outcome.backed_off)}
+def _check_cells(run: Run) -> _Cells:
+    found = check_summaries(run)
+    cells: _Cells = {"backed_off": ",".join(name for name, outcome in found.items() if outcome.backed_off)}
     for name, outcome in found.items():
         cells |= {f"{name}_before": outcome.before, f"{name}_after": outcome.after}
     return cells
@@ -204,5 +190,5 @@ def write_tables(folder: Path, study: Study) -> None:
     for name, (rows, columns) in tables.items():
         everything = (_cohort(analysis.cohort) | row for analysis in study.analyses for row in rows(analysis))
         _write(folder / f"{name}.tsv", everything, columns)
-    _write(folder / "pairing.tsv", pairing_rows(study), _PAIRING)
+    _write(folder / "pairing.tsv", map(asdict, study.pairing()), _PAIRING)
     _write_quality(folder / "qc.tsv", study)

@@ -1,18 +1,21 @@
 """From the scores of a cohort's pairs to its subjects' means and their tests."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..compare import statistics
-from ..compare.agreement import METRICS
+from ...compare import statistics
+from ...compare.scores import METRICS, Metric
 from .cohorts import Cohort
 from .pairs import PairResult, map_role
 
-_DOUBTFUL_CORRELATION, _DOUBTFUL_OVERLAP = 0.7, 0.7
+_DOUBTFUL_CORRELATION = 0.7
+_DOUBTFUL_OVERLAP = 0.7
+"""Under either, a pair gets a warning. Higher limits would also warn of scans that are merely noisy."""
+_DIFFERENCE_EDGES = np.linspace(-4, 4, 80_001)
+"""MSE lies between 0 and 4. The bins are fine, so that a plot can merge them to suit any spread."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Tests:
 class Differences:
     """The histogram of a metric of `model` minus that of `reference`, over voxels."""
 
-    metric: str
+    metric: Metric
     model: str
     reference: str
     edges: np.ndarray
@@ -47,7 +50,7 @@ class Analysis:
     @cached_property
     def models(self) -> list[str]:
         """The set of methods that most pairs have; of equally common sets, the largest."""
-        counts = Counter(tuple(result.scores) for result in self.results)
+        counts = Counter(tuple(result.data.scores) for result in self.results)
         return list(max(counts, key=lambda models: (counts[models], len(models)), default=()))
 
     @cached_property
@@ -55,20 +58,23 @@ class Analysis:
         """The pairs that enter the statistics."""
         subjects = defaultdict(list)
         for result in self.results:
-            if set(self.models) <= set(result.scores):
+            if set(self.models) <= set(result.data.scores):
                 subjects[result.pair.subject].append(result)
         return dict(subjects)
 
-    def values(self, metric: str) -> np.ndarray:
+    def values(self, metric: Metric) -> np.ndarray:
         """Each subject's mean over its pairs (subjects, models)."""
         means = [
-            np.mean([[result.scores[model][metric] for model in self.models] for result in results], axis=0)
+            np.mean(
+                [[result.data.scores[model][metric.name] for model in self.models] for result in results],
+                axis=0,
+            )
             for results in self.subjects.values()
         ]
         return np.reshape(means, (len(self.subjects), len(self.models)))
 
     @cached_property
-    def tests(self) -> dict[str, Tests]:
+    def tests(self) -> dict[Metric, Tests]:
         """By metric."""
         tests = {}
         for metric in METRICS if self.results else ():
@@ -80,38 +86,38 @@ class Analysis:
                 tests[metric] = Tests(None, anova, statistics.paired_tests(values))
         return tests
 
-    def differences(self, metrics: Sequence[str]) -> list[Differences]:
+    def differences(self, metric: Metric) -> list[Differences]:
         """The last method against each other one, for MSE or ACC. Every subject has the same weight."""
         *references, model = self.models
-        edges, found = np.linspace(-4, 4, 80_001), []
-        for metric in metrics:
-            shares, better = np.zeros((len(references), len(edges) - 1)), np.zeros(len(references))
-            for results in self.subjects.values():
-                for result in results:
-                    *others, own = result.read(*(map_role(name, metric) for name in self.models)).values.T
-                    weight = 1 / (len(self.subjects) * len(results) * len(own))
-                    for index, other in enumerate(others):
-                        shares[index] += weight * np.histogram(own - other, edges)[0]
-                        better[index] += weight * np.sum(own < other if metric == "mse" else own > other)
-            found += [
-                Differences(metric, model, r, edges, shares[i], better[i]) for i, r in enumerate(references)
-            ]
-        return found
+        shares = np.zeros((len(references), len(_DIFFERENCE_EDGES) - 1))
+        better = np.zeros(len(references))
+        for results in self.subjects.values():
+            for result in results:
+                *others, own = result.read(*(map_role(name, metric.name) for name in self.models)).values.T
+                weight = 1 / (len(self.subjects) * len(results) * len(own))
+                for index, other in enumerate(others):
+                    shares[index] += weight * np.histogram(own - other, _DIFFERENCE_EDGES)[0]
+                    better[index] += weight * np.sum(own > other if metric.higher_is_better else own < other)
+        return [
+            Differences(metric, model, reference, _DIFFERENCE_EDGES, shares[index], better[index])
+            for index, reference in enumerate(references)
+        ]
 
     def warnings(self) -> list[str]:
         """Pairs that may be misregistered, and scores that the statistics leave out."""
         warnings = []
         for result in self.results:
-            name, evidence = result.pair.name, result.record.data["registration"]
-            if evidence["correlation"] < _DOUBTFUL_CORRELATION or evidence["overlap"] < _DOUBTFUL_OVERLAP:
+            name = result.pair.name
+            match = result.data.registration
+            if match.correlation < _DOUBTFUL_CORRELATION or match.overlap < _DOUBTFUL_OVERLAP:
                 warnings.append(
-                    f"{name}: the scans match poorly (correlation {evidence['correlation']:.2f}, overlap "
-                    f"{evidence['overlap']:.2f}). Check their masks and gradient tables, and that they show "
+                    f"{name}: the scans match poorly (correlation {match.correlation:.2f}, overlap "
+                    f"{match.overlap:.2f}). Check their masks and gradient tables, and that they show "
                     "one subject. The pair is still in the statistics."
                 )
-            if lacking := [model for model in self.models if model not in result.scores]:
+            if lacking := [model for model in self.models if model not in result.data.scores]:
                 warnings.append(f"{name} is left out of the statistics: it lacks {', '.join(lacking)}.")
-        others = {model for result in self.results for model in result.scores} - set(self.models)
+        others = {model for result in self.results for model in result.data.scores} - set(self.models)
         if others:
             warnings.append(
                 f"The analysis {self.cohort.label} has {', '.join(sorted(others))} for only some pairs. "

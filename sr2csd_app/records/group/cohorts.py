@@ -1,0 +1,88 @@
+"""Runs that may be pooled, and the pairs among them that repeat each other."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+from ...bids.names import join_entities, join_words
+from ..runs import Run
+from ..stages import SettingValues
+
+_OCCASION = ("ses", "run")
+
+
+def protocol_entities(run: Run) -> dict[str, str]:
+    """The entities, such as `acq` and `dir`, that repeated scans have in common."""
+    return {key: value for key, value in run.entities.items() if key not in ("sub", *_OCCASION)}
+
+
+def _occasion(run: Run) -> dict[str, str]:
+    """The entities that tell repeated scans apart."""
+    return {key: value for key, value in run.entities.items() if key in _OCCASION}
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two scans of one subject with one protocol."""
+
+    first: Run
+    second: Run
+
+    @property
+    def subject(self) -> str:
+        return self.first.subject
+
+    @property
+    def across(self) -> str:
+        """`sessions` or `runs`."""
+        return "runs" if self.first.entities.get("ses") == self.second.entities.get("ses") else "sessions"
+
+    @property
+    def models(self) -> list[str]:
+        """The fits that both scans have."""
+        return [model for model in self.first.fits if model in self.second.fits]
+
+    @property
+    def name(self) -> str:
+        """Such as `sub-01_acq-hi_pair-ses1+ses2_desc-ssstDirs45`."""
+        sides = ("".join(map("".join, _occasion(run).items())) for run in (self.first, self.second))
+        rest = {"pair": "+".join(sides), "desc": join_words(self.first.tissue_model, self.first.variant)}
+        return join_entities({"sub": self.subject, **protocol_entities(self.first), **rest})
+
+
+class CohortKind(NamedTuple):
+    """What the names of a cohort's files have in common."""
+
+    tissue_model: str
+    variant: str
+    entities: str
+
+
+@dataclass(eq=False)
+class Cohort:
+    """Runs of one protocol that were processed alike. Tables call it an analysis."""
+
+    kind: CohortKind
+    runs: list[Run] = field(default_factory=list)
+    recipe: SettingValues = field(default_factory=dict)
+    """The shells and settings that its runs share."""
+    label: str = ""
+
+    @cached_property
+    def by_subject(self) -> dict[str, list[Run]]:
+        subjects = defaultdict(list)
+        for run in self.runs:
+            subjects[run.subject].append(run)
+        return dict(subjects)
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """For each subject, every pair across sessions or, if there is none, across runs."""
+        pairs = []
+        for runs in self.by_subject.values():
+            candidates = [Pair(a, b) for a, b in combinations(runs, 2) if not set(a.inputs) & set(b.inputs)]
+            usable = [pair for pair in candidates if pair.models]
+            pairs += [pair for pair in usable if pair.across == "sessions"] or usable
+        return pairs

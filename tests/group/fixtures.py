@@ -1,0 +1,57 @@
+"""A small study, shared by the tests of the group level and of its report."""
+
+import shutil
+from functools import cache
+
+import pytest
+
+from sr2csd_app.validation.datasets import write_phantom_dataset
+from sr2csd_app.validation.geometry import default_geometry
+from sr2csd_app.validation.phantom import scheme
+from tests.datasets import run_app
+
+SMALL = ("--preproc", "none", "--lmax", 4, "--super-lmax", 6, "--strength", 0.5)
+
+
+def _shorten_subject_reports(patch):
+    def write(out, subject):
+        (out / f"sub-{subject}.html").write_text(f"<h1>sub-{subject}</h1>")
+
+    patch.setattr("sr2csd_app.report.subject.page.write_subject_report", write)
+
+
+@pytest.fixture(autouse=True)
+def short_subject_reports(monkeypatch):
+    """The subjects' reports have their own tests, and would take most of the time of these."""
+    _shorten_subject_reports(monkeypatch)
+
+
+@pytest.fixture(autouse=True)
+def no_group_report(request, monkeypatch):
+    """The same holds for the group's report. A test asks for it by `reports`."""
+    if "reports" not in request.fixturenames:
+        monkeypatch.setattr("sr2csd_app.group.level.group_report", lambda *_: "")
+
+
+@cache  # pytest would make a session's fixture again for each conftest.py that imports it.
+def _six(tmp_path_factory):
+    root = tmp_path_factory.mktemp("six")
+    bids, out = root / "bids", root / "out"
+    write_phantom_dataset(bids, default_geometry(), scheme((3000,), 20), subjects=6, sessions=2, size=16)
+    with pytest.MonkeyPatch.context() as patch:
+        _shorten_subject_reports(patch)
+        for level in ("participant", "group"):
+            result = run_app(bids, out, *SMALL, level=level)
+            assert result.code == 0, result.text
+    return bids, out
+
+
+@pytest.fixture(scope="session")
+def six(tmp_path_factory):
+    """Six subjects, scanned twice, after both levels: the dataset and the output. Do not change them."""
+    return _six(tmp_path_factory)
+
+
+@pytest.fixture
+def copy_of_six(six, tmp_path):
+    return six[0], shutil.copytree(six[1], tmp_path / "out")
