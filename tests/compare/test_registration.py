@@ -61,9 +61,7 @@ def mismatch(registration, still, to_first):
     """The mean distance in mm, in the fibres, between the places that are matched and that should be."""
     points = registration.grid.points()[registration.overlap]
     first, second = (warp.locate(points) for warp in registration.mappings)
-    error = np.linalg.norm(to_first(second) - first, axis=1)[still.sample(first)[:, 0] > FIBRE_SIZE].mean()
-    print("MISMATCH", error)
-    return error
+    return np.linalg.norm(to_first(second) - first, axis=1)[still.sample(first)[:, 0] > FIBRE_SIZE].mean()
 
 
 def undo(moved):
@@ -74,7 +72,7 @@ def undo(moved):
 def test_a_known_motion_is_found_and_shared_equally(still, rotation, shift):
     moved = motion(rotation, shift)
     found = register(still, scanned(moved), "rigid")
-    assert mismatch(found, still, undo(moved)) < 0.15
+    assert mismatch(found, still, undo(moved)) < 0.1
     assert found.summary.rotation == pytest.approx(np.linalg.norm(rotation), abs=0.2)
     assert found.mappings[0].matrix[:3, :3] == pytest.approx(found.mappings[1].matrix[:3, :3].T)
 
@@ -84,7 +82,7 @@ def test_another_grid_far_away_with_a_cut_field_of_view_and_a_bias_field(still):
     edges = motion((0, 15, 10))[:3, :3] @ [[0, 0, -3.6], [2.8, 0, 0], [0, 2.8, 0]]
     gain = 50 * np.exp(np.linspace(-0.4, 0.4, 25))[:, None]
     other = scanned(moved, (32, 23, 25), from_matvec(edges, moved[:3, 3] - edges @ [16, 15, 12]), gain=gain)
-    assert mismatch(register(still, other, "nonlinear"), still, undo(moved)) < 0.4
+    assert mismatch(register(still, other, "nonlinear"), still, undo(moved)) < 0.25
 
 
 def test_a_known_deformation_is_found_in_either_order(still):
@@ -96,7 +94,7 @@ def test_a_known_deformation_is_found_in_either_order(still):
     bent = MaskedImage(resample_fods(other, warp, points[inside]), inside.reshape(SHAPE), AFFINE)
     forward, backward = register(still, bent, "nonlinear"), register(bent, still, "nonlinear")
     assert mismatch(register(still, bent, "rigid"), still, warp.locate) > 1.5
-    assert mismatch(forward, still, warp.locate) < 0.7
+    assert mismatch(forward, still, warp.locate) < 0.55
     inner = points[np.linalg.norm(points, axis=1) < 30]
     for one, swapped in zip(forward.mappings, backward.mappings[::-1], strict=True):
         assert np.linalg.norm(one.locate(inner) - swapped.locate(inner), axis=1).mean() < 0.1
@@ -109,7 +107,7 @@ def test_a_thin_slab_moves_in_its_plane_and_keeps_its_slices(slices):
     found = register(first, scanned(moved, shape, affine), "nonlinear")
     assert found.summary.in_plane
     assert found.overlap.any((1, 2)).sum() == slices
-    assert mismatch(found, first, undo(moved)) < 0.4
+    assert mismatch(found, first, undo(moved)) < 0.25
 
 
 def test_the_same_voxels_in_another_order_and_pose_agree_perfectly():

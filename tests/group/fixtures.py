@@ -34,8 +34,7 @@ def no_group_report(request, monkeypatch):
 
 
 @cache  # pytest would make a session's fixture again for each conftest.py that imports it.
-def _six(tmp_path_factory):
-    root = tmp_path_factory.mktemp("six")
+def _six(root):
     bids, out = root / "bids", root / "out"
     write_phantom_dataset(bids, default_geometry(), scheme((3000,), 20), subjects=6, sessions=2, size=16)
     with pytest.MonkeyPatch.context() as patch:
@@ -49,7 +48,7 @@ def _six(tmp_path_factory):
 @pytest.fixture(scope="session")
 def six(tmp_path_factory):
     """Six subjects, scanned twice, after both levels: the dataset and the output. Do not change them."""
-    return _six(tmp_path_factory)
+    return _six(tmp_path_factory.getbasetemp() / "six")
 
 
 @pytest.fixture

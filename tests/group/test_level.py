@@ -162,8 +162,7 @@ def test_a_moved_phantom_scores_as_the_unmoved_one_but_not_without_reorientation
         return table(out, "reproducibility").set_index(["scan_1", "scan_2", "model"]).acc["sub-01_ses-1"]
 
     found = acc()
-    print("LOSS", found)
-    assert (found["sub-01_ses-2"] - found["sub-01_ses-3"]).abs().max() < 0.03
+    assert (found["sub-01_ses-2"] - found["sub-01_ses-3"]).abs().max() < 0.015
     scores, subject = table(out, "reproducibility"), table(out, "reproducibility_subjects").set_index("model")
     assert list(subject.pairs) == [3, 3]
     assert dict(subject.acc) == pytest.approx(dict(scores.groupby("model").acc.mean()))
@@ -206,9 +205,11 @@ def test_variants_are_reported_apart_and_mean_responses_can_be_given_back(tmp_pa
     bids, out = tmp_path / "bids", tmp_path / "out"
     for run in (1, 2):
         simulate(shells=(1000, 2500), seed=run).write(bids, f"sub-01_run-{run}")
+    (tmp_path / "still.yaml").write_text("group: {registration: none}")
+    still = "--config", tmp_path / "still.yaml"
     for flags in ([], ["--directions", 20, "--tissue-model", "ssst"]):
         assert run_app(bids, out, *QUICK, *flags).code == 0
-    assert group(bids, out).code == 0
+    assert group(bids, out, *still).code == 0
     scores = table(out, "reproducibility").fillna("")[["analysis", "variant", "model"]]
     assert scores.to_numpy().tolist() == [["msmt", "", "msmtcsd"], ["ssstDirs20", "dirs20", "csd"]]
     files = [out / f"group/desc-msmt_label-{tissue}_response.txt" for tissue in ("WM", "GM", "CSF")]
@@ -218,12 +219,12 @@ def test_variants_are_reported_apart_and_mean_responses_can_be_given_back(tmp_pa
     (tmp_path / "second.json").write_text('{"dwi": {"run": "2"}}')
     only_second = "--bids-filter-file", tmp_path / "second.json"
     assert run_app(bids, out, *QUICK, *only_second, "--response", *files).code == 0
-    assert "not made alike and are kept apart" in group(bids, out).text
+    assert "not made alike and are kept apart" in group(bids, out, *still).text
     assert list(table(out, "reproducibility").analysis) == ["ssstDirs20"]
     assert run_app(bids, out, *QUICK, "--response", *files).code == 0
     used = sidecar(out, "*run-2_model-msmtcsd_param-fod_label-WM_dwimap")["ResponseFunction"]["Coefficients"]
     assert np.array(used) == pytest.approx(read_response(files[0]).coefficients)
-    assert "1 to compute, 1 up to date" in group(bids, out).text
+    assert "1 to compute, 1 up to date" in group(bids, out, *still).text
     assert [path.read_bytes() for path in files] == written
 
 

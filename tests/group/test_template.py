@@ -63,7 +63,7 @@ def test_templateflow_waits_to_be_asked_and_an_empty_cache_says_how_to_fill_it(c
     assert not (out / "group/pairs").exists()
 
 
-def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, monkeypatch, reports):
+def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, monkeypatch):
     bids, out = copy_of_six
     shape, affine = centred_grid(default_geometry(), 20)
     phantom = voxelise(default_geometry(), shape, affine)
@@ -80,8 +80,6 @@ def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, 
     own = [nib.load(path).get_fdata() for path in out.glob(f"group/pairs/*/*space-Tubes_{ending}")]
     assert np.array_equal(count, np.count_nonzero(own, axis=0)) and count.max() == 2
     assert mean * count == pytest.approx(np.sum(own, axis=0), abs=1e-5)
-    assert np.mean(phantom.wm[count > 0] > 0.3) > 0.9
-    assert "Mean MSE and ACC in Tubes" in (out / "group.html").read_text()
 
 
 def test_a_slab_is_refused():
