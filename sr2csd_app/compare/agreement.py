@@ -1,6 +1,6 @@
 """How well two scans of one subject agree, voxel by voxel and method by method (Taskin et al., 2026).
 
-The scans are registered once, from their tensors alone. Each method's FODs are then resampled into the
+The scans are registered once, from their tensors and b0 images. Each method's FODs are resampled into the
 halfway space and scored in the same voxels, so no method's scores depend on which others were fitted.
 """
 
@@ -31,8 +31,14 @@ class FittedScan:
     tensor: MaskedImage
     direction: np.ndarray
     """The tensor's first eigenvector (V, 3), in scanner axes."""
+    b0: np.ndarray
+    """The mean unweighted signal (V,)."""
     fods: dict[str, np.ndarray]
     """(V, p), by method."""
+
+    def lobes(self) -> MaskedImage:
+        """What steers the registration. It does not depend on `fods`."""
+        return tensor_lobes(self.tensor, self.direction, self.b0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +112,7 @@ def compare_scans(
     for method in first.fods:
         if not all(scan.fods[method].any() for scan in scans):
             raise InputError(f"the {method} FODs of one scan are all zero")
-    registration = register(
-        tensor_lobes(first.tensor, first.direction), tensor_lobes(second.tensor, second.direction), kind
-    )
+    registration = register(first.lobes(), second.lobes(), kind)
     tensor = _mean_tensor(scans, registration)
     mask = _white_matter(tensor, fa_threshold)
     points = registration.grid.points()[mask]

@@ -1,7 +1,7 @@
 """What steers a registration: a scan's tensors, written as FODs of degree 2, at several smoothnesses.
 
-Every run has tensors, and no method or prior changes them, so the registration favours no method. Nor do they
-depend on the scanner's gain or bias field. As harmonics, they are reoriented in the same way as the FODs.
+Every run has tensors, and no method or prior changes them, so the registration favours no method. As
+harmonics, they are reoriented in the same way as the FODs.
 """
 
 from dataclasses import dataclass
@@ -22,23 +22,30 @@ THIN_SLICES = 6
 
 _FREE_WATER_MD = 3e-3
 """In mm²/s, at body temperature."""
+_GAIN_SIGMA_MM = 20.0
+"""Wider than the anatomy and narrower than a bias field, which may differ between the scans."""
 _SIGMA_PER_SPACING = 0.45
 """A Gaussian that is about one voxel of its level wide at half its height."""
 _MARGIN = 2
 """The voxels around the mask into which the image is continued, so that its edge is not taken for anatomy."""
 
 
-def tensor_lobes(tensor: MaskedImage, direction: np.ndarray) -> MaskedImage:
-    """An image of six harmonics from the channels FA and MD, and the first eigenvector (V, 3).
+def tensor_lobes(tensor: MaskedImage, direction: np.ndarray, b0: np.ndarray) -> MaskedImage:
+    """An image of six harmonics from the channels FA and MD, the first eigenvector (V, 3) and the b0 (V,).
 
     Each voxel has a lobe of size FA along the eigenvector, which outlines the tracts, on an isotropic part
-    that falls with MD, which outlines ventricles and sulci.
+    that falls with MD, which outlines ventricles and sulci. Voxels that are darker than their surroundings
+    count for less: a mask's rim holds some background, whose FA is high and is all noise.
     """
     fa, md = tensor.values.T
     tissue = np.clip(1 - md / _FREE_WATER_MD, 0, 1)
     lobes = fa[:, None] * sh_basis(direction, 2)
     lobes[:, 0] += tissue / np.sqrt(4 * np.pi)
-    return tensor.with_values(lobes)
+    volume = tensor.with_values(b0[:, None]).dense()
+    inside = tensor.mask[..., None].astype(np.float32)
+    local_mean = _smooth_inside(volume, inside, _GAIN_SIGMA_MM / tensor.spacing)[tensor.mask]
+    brightness = np.clip(b0[:, None] / np.maximum(local_mean, np.finfo(np.float32).tiny), 0, 1)
+    return tensor.with_values(lobes * brightness)
 
 
 @dataclass(frozen=True, eq=False)

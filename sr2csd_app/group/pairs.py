@@ -57,7 +57,9 @@ def _read_scan(run: Run, models: list[str]) -> FittedScan:
     try:
         tensor = read_maps([run.files["fa"], run.files["md"]], run.files["mask"])
         fods = {model: read_masked(run.fits[model].fods["WM"], tensor.mask) for model in models}
-        return FittedScan(tensor, read_masked(run.files["direction"], tensor.mask), fods)
+        direction = read_masked(run.files["direction"], tensor.mask)
+        b0 = read_masked(run.files["dwiref"], tensor.mask)[:, 0]
+        return FittedScan(tensor, direction, b0, fods)
     finally:
         if not run.is_unchanged():
             raise InputError(f"{run.source} was changed while it was read; run the group level again")

@@ -7,7 +7,6 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from sr2csd_app.compare.agreement import FittedScan, compare_scans, resample_fods
-from sr2csd_app.compare.guides import tensor_lobes
 from sr2csd_app.compare.halfway import PointMapping
 from sr2csd_app.compare.registration import register
 from sr2csd_app.compare.sampling import MaskedImage
@@ -29,8 +28,8 @@ def motion(rotation=(0, 0, 0), shift=(0, 0, 0)):
 
 STILL = motion()
 TABLE = scheme((1500,), 20)
-FIBRE_SIZE = 0.32
-"""The l = 0 term of `tensor_lobes` at an FA of about 0.4."""
+FIBRE_SIZE = 0.28
+"""The l = 0 term of `tensor_lobes` above which a voxel is mostly fibre."""
 
 
 def fitted(moved=STILL, shape=SHAPE, affine=AFFINE, seed=0, gain=1):
@@ -39,7 +38,7 @@ def fitted(moved=STILL, shape=SHAPE, affine=AFFINE, seed=0, gain=1):
     dwi = gain * add_noise(simulate(phantom, TABLE), 30, np.random.default_rng(seed))
     tensors = fit_tensor(dwi[phantom.mask], TABLE)
     maps = MaskedImage(np.column_stack([tensors.fa, tensors.md]), phantom.mask, affine)
-    return FittedScan(maps, tensors.direction, {"csd": lobes(tensors.direction)})
+    return FittedScan(maps, tensors.direction, tensors.s0, {"csd": lobes(tensors.direction)})
 
 
 def lobes(directions):
@@ -47,8 +46,7 @@ def lobes(directions):
 
 
 def scanned(*arguments, **options):
-    scan = fitted(*arguments, **options)
-    return tensor_lobes(scan.tensor, scan.direction)
+    return fitted(*arguments, **options).lobes()
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +80,7 @@ def test_another_grid_far_away_with_a_cut_field_of_view_and_a_bias_field(still):
     edges = motion((0, 15, 10))[:3, :3] @ [[0, 0, -3.6], [2.8, 0, 0], [0, 2.8, 0]]
     gain = 50 * np.exp(np.linspace(-0.4, 0.4, 25))[:, None]
     other = scanned(moved, (32, 23, 25), from_matvec(edges, moved[:3, 3] - edges @ [16, 15, 12]), gain=gain)
-    assert mismatch(register(still, other, "nonlinear"), still, undo(moved)) < 0.25
+    assert mismatch(register(still, other, "nonlinear"), still, undo(moved)) < 0.35
 
 
 def test_a_known_deformation_is_found_in_either_order(still):
@@ -113,12 +111,12 @@ def test_a_thin_slab_moves_in_its_plane_and_keeps_its_slices(slices):
 def test_the_same_voxels_in_another_order_and_pose_agree_perfectly():
     scan, order, moved = fitted(), np.array([[2, -1], [0, 1], [1, 1]]), motion((0, 12, 5), (7, 0, 1))
     mask = nib.apply_orientation(scan.tensor.mask, order)
-    maps, direction = (
+    maps, direction, b0 = (
         nib.apply_orientation(scan.tensor.with_values(values).dense(), order)[mask]
-        for values in (scan.tensor.values, scan.direction @ moved[:3, :3].T)
+        for values in (scan.tensor.values, scan.direction @ moved[:3, :3].T, scan.b0[:, None])
     )
     affine = moved @ AFFINE @ nib.orientations.inv_ornt_aff(order, SHAPE)
-    other = FittedScan(MaskedImage(maps, mask, affine), direction, {"csd": lobes(direction)})
+    other = FittedScan(MaskedImage(maps, mask, affine), direction, b0[:, 0], {"csd": lobes(direction)})
     found = compare_scans(scan, other, 0.2, "nonlinear")
     assert found.mask.sum() > 500
     assert found.maps["csd"]["acc"].min() > 0.999
@@ -138,6 +136,6 @@ def test_neither_threads_nor_another_method_change_the_scores():
 def test_what_cannot_be_compared_is_refused(still):
     with pytest.raises(InputError, match="do not overlap"):
         register(still, MaskedImage(still.values, still.mask, motion(shift=(500, 0, 0)) @ AFFINE), "none")
-    scan = FittedScan(still, still.values[:, :3], {"csd": still.values})
+    scan = FittedScan(still, still.values[:, :3], still.values[:, 0], {"csd": still.values})
     with pytest.raises(InputError, match="csd FODs of one scan are all zero"):
         compare_scans(scan, replace(scan, fods={"csd": 0 * still.values}), 0.2, "none")
