@@ -1,7 +1,7 @@
 # Every setting, at its default. Copy this file, or only the keys that you change.
 # The methods to fit.
 methods: [csd, supercsd, sr2csd]
-# ssst fits WM to the highest shell, msmt also fits GM and CSF; auto is msmt with two or more shells.
+# ssst fits WM to one shell, ss3t adds GM and CSF, msmt fits all shells; auto is msmt for several.
 tissue_model: auto
 # Keep this many evenly spread directions per shell, before any preprocessing.
 directions: null

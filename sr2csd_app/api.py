@@ -16,7 +16,8 @@ from .core.threads import use_threads
 from .core.voxels import gather, scatter
 from .fod.deconvolution import Deconvolution, Fit
 from .fod.methods import METHODS
-from .fod.responses.estimation import choose_tissues, estimate_responses
+from .fod.responses.estimation import estimate_responses
+from .fod.tissues import choose_model
 from .preproc.mask import brain_mask
 from .settings.config import load_settings
 
@@ -111,13 +112,6 @@ def _gradients(bvals: ArrayLike, bvecs: ArrayLike, affine: np.ndarray, axes: str
     return Gradients(b, unit(vectors))
 
 
-def _check_responses(responses: Mapping[str, Response], tissue_model: str, tissues: tuple[str, ...]) -> None:
-    if not all(isinstance(response, Response) for response in responses.values()):
-        raise InputError("responses must map each tissue to a Response")
-    if tissue_model != "auto" and (len(responses) > 1) != (len(tissues) > 1):
-        raise InputError(f"tissue_model {tissue_model!r} does not suit responses for {', '.join(responses)}")
-
-
 def _masked_signal(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     if mask.shape != image.shape[:3] or not mask.any():
         raise InputError(f"mask must have the shape {image.shape[:3]} and hold at least one voxel")
@@ -148,7 +142,7 @@ def fit_fods(
     bvec_axes: Literal["bvec", "scanner"] = "bvec",
     mask: ArrayLike | None = None,
     methods: Sequence[str] = tuple(METHODS),
-    tissue_model: Literal["auto", "ssst", "msmt"] = "auto",
+    tissue_model: Literal["auto", "ssst", "msmt", "ss3t"] = "auto",
     responses: Mapping[str, Response] | None = None,
     settings: Mapping[str, Any] | None = None,
     threads: int | None = None,
@@ -175,10 +169,11 @@ def fit_fods(
     methods : sequence of {"csd", "supercsd", "sr2csd"}, default all
         Constrained spherical deconvolution at lmax 8 and super-resolved at lmax 12 [1]_, and SR²-CSD,
         which adds a spatial prior to the latter [2]_.
-    tissue_model : {"auto", "ssst", "msmt"}, default "auto"
+    tissue_model : {"auto", "ssst", "msmt", "ss3t"}, default "auto"
         "ssst" fits white matter to the highest shell. "msmt" fits white matter, grey matter and CSF to all
         volumes [3]_, or white matter and CSF if there is one weighted shell. "auto" is "msmt" for two or
-        more weighted shells, and else "ssst".
+        more weighted shells, and else "ssst". "ss3t" fits all three tissues
+        to the highest shell and the b0s.
     responses : mapping of str to Response, optional
         For "WM", and perhaps "GM" and "CSF". They decide the tissues. By default they are estimated, which
         needs an unweighted volume.
@@ -247,13 +242,16 @@ def fit_fods(
     gradients = _gradients(bvals, bvecs, affine, bvec_axes, image.shape[3])
     overrides = {"methods": methods} | {f"fod.{key}": value for key, value in (settings or {}).items()}
     chosen = load_settings(overrides=overrides, origin="fit_fods")
-    tissues = choose_tissues(gradients, tissue_model)
-    if responses:
-        _check_responses(responses, tissue_model, tissues)
+    if responses and not all(isinstance(response, Response) for response in responses.values()):
+        raise InputError("responses must map each tissue to a Response")
+    model = choose_model(gradients, tissue_model, responses or ())
+    tissues = model.tissues(gradients)
 
     with use_threads(threads):
         inside = brain_mask(image, gradients, affine) if mask is None else np.asarray(mask) > 0
-        signal = _masked_signal(image, inside)
+        volumes = model.volumes(gradients)
+        signal = _masked_signal(image, inside)[:, volumes]
+        gradients = gradients.select(volumes)
         if not responses:
             estimate = estimate_responses(signal, inside, gradients, tissues, chosen.fod.response)
             responses = estimate.responses

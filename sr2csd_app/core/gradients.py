@@ -68,7 +68,7 @@ class Gradients:
         """The unweighted volumes."""
         return Shell(0.0, np.flatnonzero(self.b0s))
 
-    def select(self, volumes: np.ndarray) -> "Gradients":
+    def select(self, volumes: np.ndarray | slice) -> "Gradients":
         """The table of some volumes, given by index or by mask."""
         return Gradients(self.bvals[volumes], self.directions[volumes])
 

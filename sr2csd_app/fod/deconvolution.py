@@ -17,6 +17,7 @@ from .model import Model
 from .priors import PRIORS
 from .priors.prior import Calibration, Prior, PriorInputs
 from .settings import FodSettings
+from .single_shell import model_for
 from .solver import Solution
 from .solver.problem import constraint_directions
 
@@ -91,7 +92,7 @@ class Deconvolution:
 
     def _fit_voxelwise(self, lmax: int, settings: FodSettings) -> tuple[Model, Solution, dict[str, float]]:
         start = time.perf_counter()
-        model = Model(self._gradients, list(self.responses.values()), lmax)
+        model = model_for(self._gradients, list(self.responses.values()), lmax)
         solution = model.fit(self._signal, settings)
         return model, solution, {"fit": time.perf_counter() - start}
 

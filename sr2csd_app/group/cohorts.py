@@ -7,7 +7,7 @@ import numpy as np
 from ..bids.names import join_entities, join_words
 from ..core.gradients import SHELL_GAP
 from ..core.wording import listed
-from ..records.group.cohorts import Cohort, CohortKind, protocol_entities
+from ..records.group.cohorts import Cohort, CohortKind, Pair, protocol_entities
 from ..records.runs import Run
 from ..records.stages import SettingValues
 
@@ -109,7 +109,10 @@ def _voxel_size(run: Run) -> str:
 
 
 def _why_unpaired(run: Run, cohort: Cohort, cohorts: list[Cohort]) -> str:
-    if len(cohort.by_subject[run.subject]) > 1:
+    own = cohort.by_subject[run.subject]
+    if pieces := [other.source for other in own if other is not run and Pair(run, other).are_pieces]:
+        return f"{pieces[0]} has other directions, and looks like a part of the same scan (see --merge-runs)"
+    if len(own) > 1:
         return "the subject's other scans have no method in common with it, or hold the same series"
     for other in sorted(cohorts, key=lambda other: other.kind[:2] != cohort.kind[:2]):
         for candidate in other.by_subject.get(run.subject, []):

@@ -44,6 +44,10 @@ _OF_FITS = {
     "coherence": _Quantity(
         "coherence", "Coherence", "Weighted mean ACC without l = 0 of neighbouring voxels"
     ),
+    "anisotropy_kept": _Quantity(
+        "anisotropy_kept", "Anisotropy kept", "Share of the signal's degree 2 that the FODs predict"
+    ),
+    "residual": _Quantity("residual", "Residual", "RMS misfit of the highest shell over its mean"),
 }
 """By the key of `FitQuality`."""
 

@@ -18,8 +18,8 @@ from ..core.response import Response
 from ..core.wording import count, gigabytes
 from ..execution.executor import Resources
 from ..fod.priors import PRIORS
-from ..fod.responses.estimation import choose_tissues
 from ..fod.responses.profiles import fitted_shells
+from ..fod.tissues import TISSUE_MODELS, TISSUES_OF_COUNT, TissueModel, choose_model
 from ..preproc.acquisition import are_opposed
 from ..preproc.plan import Decision, corrects_distortion, plan_steps, unusable_values, why_no_sdc
 from ..records.stages import FieldMapVerdict
@@ -30,7 +30,6 @@ from .inputs.images import protocol_of, read_images
 from .inputs.scans import Scan, find_scans
 from .inputs.scheme import choose_volumes, joint_gradients
 
-_TISSUES_OF_FILES = {1: ("WM",), 2: ("WM", "CSF"), 3: ("WM", "GM", "CSF")}
 _BRAIN_SHARE = 0.25
 """The share of an image that its brain is taken to fill, until a mask is known."""
 
@@ -45,6 +44,7 @@ class RunPlan:
     """The images, other than `parts`, that the field is estimated from."""
     mask: Path | None
     steps: list[Decision]
+    tissue_model: str
     tissues: tuple[str, ...]
     tissue_reason: str
     responses: dict[str, Response] | None
@@ -75,11 +75,6 @@ class RunPlan:
         """What `--directions` adds to every name."""
         return f"dirs{self.settings.directions}" if self.settings.directions else ""
 
-    @property
-    def tissue_model(self) -> str:
-        """`ssst` or `msmt`."""
-        return "ssst" if len(self.tissues) == 1 else "msmt"
-
     def stage_name(self, kind: str, model: str = "", desc: str = "") -> str:
         """The name of a stage's record, such as `model-csd_desc-dirs45_fit`."""
         entities = join_entities({"model": model, "desc": join_words(desc, self.variant)})
@@ -102,11 +97,13 @@ def read_responses(paths: Sequence[Path], tissue_model: str) -> dict[str, Respon
     """The responses of `--response`, by tissue."""
     if not paths:
         return None
-    tissues = _TISSUES_OF_FILES.get(len(paths))
-    if tissues is None or tissue_model == ("msmt" if len(paths) == 1 else "ssst"):
+    tissues = TISSUES_OF_COUNT.get(len(paths))
+    if tissues is None or (
+        tissue_model != "auto" and len(paths) not in TISSUE_MODELS[tissue_model].tissue_counts
+    ):
         raise InputError(
             f"--response got {count(len(paths), 'file')}, and the tissue model is {tissue_model}: "
-            "give WM for ssst, and WM GM CSF or WM CSF for msmt"
+            "give WM for ssst, WM GM CSF for ss3t, and WM GM CSF or WM CSF for msmt"
         )
     responses = {tissue: read_response(path) for tissue, path in zip(tissues, paths, strict=True)}
     for (tissue, response), path in zip(responses.items(), paths, strict=True):
@@ -123,28 +120,33 @@ def read_responses(paths: Sequence[Path], tissue_model: str) -> dict[str, Respon
 
 def _tissues(
     gradients: Gradients, settings: Settings, responses: dict[str, Response] | None
-) -> tuple[tuple[str, ...], str]:
-    tissues = tuple(responses) if responses else choose_tissues(gradients, settings.tissue_model)
+) -> tuple[TissueModel, tuple[str, ...], str]:
+    """The model, its tissues, and the reason for it."""
+    model = choose_model(gradients, settings.tissue_model, responses or ())
+    tissues = tuple(responses) if responses else model.tissues(gradients)
     if settings.tissue_model != "auto":
         reason = "requested"
     elif responses:
         reason = f"{count(len(responses), 'response')} given"
     else:
         reason = f"the scan has {count(len(gradients.shells), 'weighted shell')}"
-    if len(tissues) == 1:
+    if not model.uses_all_shells:
         top = gradients.shells[-1]
         reason += f"; the highest shell, b={top.b:.0f}, is fitted" if len(gradients.shells) > 1 else ""
         if distinct_axes(gradients.directions[top.volumes]) < MIN_DIRECTIONS:
             raise InputError(f"the highest shell, b={top.b:.0f}, has fewer than {MIN_DIRECTIONS} directions")
-        if settings.normalise:
-            raise InputError("--normalise needs a multi-tissue fit; add --tissue-model msmt")
-    return tissues, reason
+    if settings.normalise and not model.is_multi_tissue:
+        raise InputError("--normalise needs a multi-tissue fit; add --tissue-model ss3t or msmt")
+    return model, tissues, reason
 
 
-def _for_scan(responses: dict[str, Response], gradients: Gradients) -> dict[str, Response]:
+def _for_scan(
+    responses: dict[str, Response], gradients: Gradients, model: TissueModel
+) -> dict[str, Response]:
     """The rows that the fit uses. As in MRtrix3, a file without b-values may hold a row for every shell."""
     every = [0.0, *(shell.b for shell in gradients.shells)]
-    fitted, chosen = [shell.b for shell in fitted_shells(gradients, len(responses))], {}
+    fitted = [shell.b for shell in fitted_shells(gradients.select(model.volumes(gradients)), len(responses))]
+    chosen = {}
     for tissue, response in responses.items():
         if response.bvals is None and len(response.coefficients) == len(every):
             response = response.for_shells(every)
@@ -194,7 +196,7 @@ def _plan_run(
     fitted = settings.model_copy(update={"tissue_model": "ssst"}) if one_tissue else settings
     scan.parts, notes = choose_volumes(scan.parts, fitted)
     first, gradients = scan.parts[0], joint_gradients(scan.parts)
-    tissues, reason = _tissues(gradients, settings, responses)
+    model, tissues, reason = _tissues(gradients, settings, responses)
     protocols = [protocol_of(part) for part in scan.parts]
     preprocessed = bool(first.preprocessed_by)
     choice = choose_fieldmaps(scan.parts, catalogue, why_no_sdc(protocols, settings.preproc, preprocessed))
@@ -215,9 +217,10 @@ def _plan_run(
         fieldmaps=choice.fieldmaps,
         mask=mask,
         steps=steps,
+        tissue_model=model.name,
         tissues=tissues,
         tissue_reason=reason,
-        responses=_for_scan(responses, gradients) if responses else None,
+        responses=_for_scan(responses, gradients, model) if responses else None,
         settings=settings,
         memory=memory,
         warnings=[*scan.warnings, *choice.warnings, *notes, *_check_memory(scan, memory, resources)],

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 from ..fod.methods import METHODS
 from ..fod.priors import PAPERS_PRIOR
-
-_MULTI_TISSUE_MODELS = ("msmt",)
+from ..fod.tissues import SSST, TISSUE_MODELS
 
 
 @dataclass(frozen=True)
@@ -25,14 +24,14 @@ class FitName:
     def of(cls, key: str) -> "FitName":
         """The inverse of `key`."""
         model, _, prior = key.partition("-")
-        tissue_model = next((name for name in _MULTI_TISSUE_MODELS if model.startswith(name)), "ssst")
+        tissue_model = next((name for name in TISSUE_MODELS if model.startswith(name)), SSST.name)
         method = model.removeprefix(tissue_model)
         return cls(tissue_model, method, (prior or PAPERS_PRIOR.name) if METHODS[method].has_prior else None)
 
     @property
     def is_multi_tissue(self) -> bool:
         """Whether isotropic tissues are fitted too."""
-        return self.tissue_model in _MULTI_TISSUE_MODELS
+        return TISSUE_MODELS[self.tissue_model].is_multi_tissue
 
     @property
     def model(self) -> str:

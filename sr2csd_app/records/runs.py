@@ -73,7 +73,7 @@ class Run:
     variant: str
     """Empty, or such as `dirs45` under `--directions 45`."""
     tissue_model: str
-    """`ssst` or `msmt`."""
+    """A key of `TISSUE_MODELS`."""
     tissue_model_reason: str
     inputs: list[str]
     """The series that were fitted together, relative to the input dataset."""

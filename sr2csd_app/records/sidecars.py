@@ -10,6 +10,7 @@ import numpy as np
 from .._version import __version__
 from ..core.response import Response
 from ..fod.methods import METHODS
+from ..fod.tissues import TISSUE_MODELS
 from .fit_names import FitName
 from .stages import FitParameters
 from .store import FORMAT_VERSION
@@ -70,7 +71,7 @@ def model(name: FitName, parameters: FitParameters) -> ModelEntry:
     """The `Model` entry of a fit."""
     method = METHODS[name.method]
     title = method.long_title[0].upper() + method.long_title[1:]
-    tissues = "multi-shell multi-tissue" if name.is_multi_tissue else "single-shell"
+    tissues = TISSUE_MODELS[name.tissue_model].description
     return ModelEntry(
         Description=f"{title} ({method.title}), {tissues}",
         URL=_MULTI_TISSUE if name.is_multi_tissue and not method.has_prior else method.url,

@@ -36,6 +36,8 @@ class FitQuality(TypedDict, total=False):
 
     coherence: float | None
     strength: float | None
+    anisotropy_kept: float | None
+    residual: float | None
     mean_peaks: float
     one_peak: float
     two_peaks: float

@@ -6,6 +6,8 @@ from ..preproc.steps import STEPS
 _GENERAL = {
     "Cieslak et al., 2021": "Cieslak M, Cook PA, He X, et al. (2021). QSIPrep: an integrative platform for "
     "preprocessing and reconstructing diffusion MRI data. Nature Methods 18:775–778.",
+    "Dhollander and Connelly, 2016": "Dhollander T, Connelly A (2016). A novel iterative approach to reap "
+    "the benefits of multi-tissue CSD from just single-shell (+b=0) diffusion MRI data. Proc. ISMRM 24:3010.",
     "Dhollander et al., 2016": "Dhollander T, Raffelt D, Connelly A (2016). Unsupervised 3-tissue response "
     "function estimation from single-shell or multi-shell diffusion MR data without a co-registered T1 "
     "image. ISMRM Workshop on Breaking the Barriers of Diffusion MRI, 5.",

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field, ValidationError, field_validator
 from pydantic.fields import FieldInfo
@@ -11,9 +11,10 @@ from pydantic.fields import FieldInfo
 from ..bids.text import read_yaml
 from ..core.errors import InputError
 from ..core.gradients import MIN_DIRECTIONS
-from ..core.section import Section
+from ..core.section import Section, one_of
 from ..fod.methods import METHODS
 from ..fod.settings import FodSettings
+from ..fod.tissues import TISSUE_MODELS
 from ..preproc.settings import PreprocSettings
 from .group import GroupSettings
 from .spelling import as_key, as_switch, as_whole_number, as_word, as_words
@@ -24,8 +25,8 @@ class Settings(Section):
 
     methods: tuple[str, ...] = tuple(METHODS)
     """The methods to fit."""
-    tissue_model: Literal["auto", "ssst", "msmt"] = "auto"
-    """ssst fits WM to the highest shell, msmt also fits GM and CSF; auto is msmt with two or more shells."""
+    tissue_model: Annotated[str, one_of(["auto", *TISSUE_MODELS])] = "auto"
+    """ssst fits WM to one shell, ss3t adds GM and CSF, msmt fits all shells; auto is msmt for several."""
     directions: int | None = Field(default=None, ge=MIN_DIRECTIONS, strict=True)
     """Keep this many evenly spread directions per shell, before any preprocessing."""
     normalise: bool = False

@@ -146,6 +146,8 @@ def test_variants_sit_side_by_side(scan, bids, out, succeed):
         ),
         ((1000, 3000), "ssst", "csd", {"WM"}, "the highest shell, b=3000, is fitted"),
         ((2000,), "msmt", "msmtcsd", {"WM", "CSF"}, "msmt with WM, CSF: requested"),
+        ((2000,), "ss3t", "ss3tcsd", {"WM", "GM", "CSF"}, "ss3t with WM, GM, CSF: requested"),
+        ((1000, 3000), "ss3t", "ss3tcsd", {"WM", "GM", "CSF"}, "the highest shell, b=3000, is fitted"),
     ],
 )
 def test_tissue_models(bids, out, succeed, shells, flag, model, tissues, said):

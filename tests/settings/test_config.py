@@ -139,7 +139,7 @@ def test_a_plain_meaning_is_understood_in_brainlife_s_config():
     ("typed", "told"),
     [
         ("methods: csd, dti", "csd, supercsd, sr2csd"),
-        ("tissue_model: multi", "'auto', 'ssst' or 'msmt'"),
+        ("tissue_model: multi", "'auto', 'ssst', 'msmt' or 'ss3t'"),
         ('fod: {lmax: "6.5"}', "valid integer"),
         ("colour: red", "the settings are methods, "),
         ("{normalise: true, normalize: false}", "normalise is given twice"),

@@ -1,9 +1,7 @@
 """The choice of tissues, and their responses estimated from the scan itself.
 
 `selection` finds each tissue's purest voxels, and `profiles` makes a response of them: for white matter a
-profile around each voxel's tensor axis, and for grey matter and CSF the mean of each shell. A fit can tell
-apart only as many tissues as there are b-values, b = 0 included (Jeurissen et al., NeuroImage 2014,
-103:411–426).
+profile around each voxel's tensor axis, and for grey matter and CSF the mean of each shell.
 """
 
 from dataclasses import dataclass
@@ -16,6 +14,7 @@ from ...core.response import Response
 from ...core.tensor import Tensors, fit_tensor
 from ...core.voxels import scatter
 from ..settings import ResponseSettings
+from ..tissues import choose_model
 from . import selection
 from .profiles import fitted_shells, isotropic_response, tensor_response, zonal_response
 
@@ -41,12 +40,8 @@ class ResponseEstimate:
 
 
 def choose_tissues(gradients: Gradients, model: str) -> tuple[str, ...]:
-    """The tissues of the model `auto`, `ssst` or `msmt`. One weighted shell supports at most two."""
-    if model not in ("auto", "ssst", "msmt"):
-        raise InputError(f"unknown tissue model {model!r}; choose from auto, ssst, msmt")
-    if model != "ssst" and len(gradients.shells) > 1:
-        return ("WM", "GM", "CSF")
-    return ("WM", "CSF") if model == "msmt" else ("WM",)
+    """The tissues that the tissue model of this name, or `auto`, fits to a scan."""
+    return choose_model(gradients, model).tissues(gradients)
 
 
 def estimate_responses(

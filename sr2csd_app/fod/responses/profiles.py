@@ -16,7 +16,7 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.gradients import B0_THRESHOLD, Gradients, Shell
 from ...core.harmonics import degrees, sh_basis, zonal_basis
-from ...core.response import Response, list_bvals
+from ...core.response import Response
 from ...core.tensor import Tensors
 
 RESPONSE_LMAX = 12
@@ -39,9 +39,10 @@ def fitted_shells(gradients: Gradients, tissue_count: int) -> tuple[Shell, ...]:
     if tissue_count == 1:
         return gradients.shells[-1:]
     shells = tuple(shell for shell in (gradients.b0_shell, *gradients.shells) if len(shell.volumes))
-    if len(shells) < tissue_count:
-        found = list_bvals(np.array([shell.b for shell in shells]))
-        raise InputError(f"{tissue_count} tissues need as many b-values, but the scan has only b = {found}")
+    if len(shells) < 2:
+        raise InputError(
+            f"{tissue_count} tissues need two b-values, but the scan has only b = {shells[0].b:.0f}"
+        )
     return shells
 
 

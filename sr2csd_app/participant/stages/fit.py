@@ -14,9 +14,11 @@ from ...core.wording import count, listed
 from ...execution.console import step
 from ...fod.deconvolution import Fit
 from ...fod.equations import EquationSettings
+from ...fod.goodness import goodness_of_fit
 from ...fod.methods import METHODS
 from ...fod.normalise import normalise_tissues
 from ...fod.priors import PRIORS
+from ...fod.tissues import TISSUE_MODELS
 from ...records import sidecars
 from ...records.fit_names import FitName
 from ...records.runs import Run
@@ -55,6 +57,7 @@ def _run(name: FitName, normalise: bool, work: Work, writer: Writer) -> FitData:
     with step(name.key):
         fit = deconvolution.fit(name.method)
     _require_sound(name, fit)
+    goodness = goodness_of_fit(fit, work.fitted.signal, work.fitted.gradients, work.responses)
     extras: dict[str, object] = {}
     if normalise:
         fit, extras["Normalisation"] = _normalised(name, fit, work, writer)
@@ -76,7 +79,10 @@ def _run(name: FitName, normalise: bool, work: Work, writer: Writer) -> FitData:
         calibration=fit.calibration,
         fallback_voxels=fit.fallback_voxels,
         qc=FitQuality(
-            coherence=spatial_coherence(fit.tissues["WM"], mask), strength=fit.parameters.get("strength")
+            coherence=spatial_coherence(fit.tissues["WM"], mask),
+            strength=fit.parameters.get("strength"),
+            anisotropy_kept=goodness.anisotropy_kept if goodness else None,
+            residual=goodness.residual if goodness else None,
         ),
         seconds=seconds,
         warnings=[unconverged] if fit.unconverged_voxels else [],
@@ -124,10 +130,10 @@ def _write(name: FitName, fit: Fit, work: Work, writer: Writer, extras: dict[str
 
 def _sentences(run: Run) -> list[str]:
     fits = list(run.fits.values())
-    if run.tissue_model == "msmt":
-        model = f"with a multi-tissue model of {listed(list(fits[0].fods))} (Jeurissen et al., 2014)"
-    else:
-        model = "from the highest shell" if len(run.gradients.shells) > 1 else "with a single-tissue model"
+    tissue_model = TISSUE_MODELS[run.tissue_model]
+    model = tissue_model.clause.format(tissues=listed(list(fits[0].fods)))
+    if len(run.gradients.shells) > 1 and not tissue_model.uses_all_shells:
+        model = f"from the highest shell, {model}"
     methods = dict.fromkeys(f"{METHODS[fit.name.method].cited} at lmax {fit.lmax}" for fit in fits)
     sentences = [
         f"Fibre orientation distributions (FODs) were estimated {model}, by {listed(list(methods))}."

@@ -43,7 +43,7 @@ def _run(options: ResponseSettings, work: Work, writer: Writer) -> ResponseData:
     if plan.responses:
         found = ResponseEstimate(plan.responses, voxels={}, method="given", warnings=[])
     else:
-        voxels = work.voxels
+        voxels = work.fitted
         tensors = work.tensors
         with step("response", seconds):
             found = estimate_responses(

@@ -15,6 +15,7 @@ from ...core.tensor import Tensors, fit_tensor
 from ...core.voxels import gather
 from ...execution.console import step
 from ...fod.deconvolution import Deconvolution
+from ...fod.tissues import TISSUE_MODELS
 from ...preproc.result import Preprocessed
 from ...records.stages import PreprocData
 from ...records.store import Record, Store
@@ -99,6 +100,16 @@ class Work:
         return self._voxels
 
     @cached_property
+    def fitted(self) -> Voxels:
+        """The same with only the volumes that the tissue model is given."""
+        voxels = self.voxels
+        volumes = TISSUE_MODELS[self.plan.tissue_model].volumes(voxels.gradients)
+        raw = None if voxels.raw is None else voxels.raw[:, volumes]
+        return replace(
+            voxels, signal=voxels.signal[:, volumes], gradients=voxels.gradients.select(volumes), raw=raw
+        )
+
+    @cached_property
     def tensors(self) -> Tensors:
         """The tensor of each voxel."""
         voxels = self.voxels
@@ -114,7 +125,7 @@ class Work:
     @cached_property
     def deconvolution(self) -> Deconvolution:
         """Shared by the fits, since SR²-CSD starts from Super-CSD."""
-        voxels = self.voxels
+        voxels = self.fitted
         settings = self.plan.settings.fod
         return Deconvolution(
             voxels.signal, voxels.mask, voxels.affine, voxels.gradients, self.responses, settings, voxels.raw

@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from ...bids.names import join_entities, join_words
+from ...core.schemes import repeat_each_other
 from ..runs import Run
 from ..stages import SettingValues
 
@@ -38,6 +39,14 @@ class Pair:
     def across(self) -> str:
         """`sessions` or `runs`."""
         return "runs" if self.first.entities.get("ses") == self.second.entities.get("ses") else "sessions"
+
+    @property
+    def are_pieces(self) -> bool:
+        """Whether they are runs of one session with different directions: parts of a scan, and no repeats."""
+        first = self.first
+        second = self.second
+        is_repeat = repeat_each_other(first.gradients, first.affine, second.gradients, second.affine)
+        return self.across == "runs" and not is_repeat
 
     @property
     def models(self) -> list[str]:
@@ -83,6 +92,6 @@ class Cohort:
         pairs = []
         for runs in self.by_subject.values():
             candidates = [Pair(a, b) for a, b in combinations(runs, 2) if not set(a.inputs) & set(b.inputs)]
-            usable = [pair for pair in candidates if pair.models]
+            usable = [pair for pair in candidates if pair.models and not pair.are_pieces]
             pairs += [pair for pair in usable if pair.across == "sessions"] or usable
         return pairs

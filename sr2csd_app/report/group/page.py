@@ -11,6 +11,7 @@ import numpy as np
 from ...compare.scores import ACC, METRICS, MSE
 from ...compare.statistics import MIN_FOR_OUTLIERS, describe, stars
 from ...core.wording import listed, number
+from ...fod.tissues import TISSUE_MODELS
 from ...preproc.steps import MEASURES
 from ...records.fit_names import FitName
 from ...records.group.analysis import Analysis
@@ -23,7 +24,6 @@ from ..page import render_page
 from . import plots
 
 _MAPPED = (MSE, ACC)
-_TISSUE_MODELS = {"ssst": "Single-tissue fits", "msmt": "Multi-tissue fits"}
 
 
 def _title(cohort: Cohort) -> str:
@@ -31,7 +31,7 @@ def _title(cohort: Cohort) -> str:
     shells = ", ".join(f"{shell.b:.0f}" for shell in cohort.runs[0].gradients.shells)
     kept = variant and f"{variant.removeprefix('dirs')} directions a shell"
     return ", ".join(
-        filter(None, [f"{_TISSUE_MODELS[tissue_model]} of scans at b = {shells}", kept, entities])
+        filter(None, [f"{TISSUE_MODELS[tissue_model].title} fits of scans at b = {shells}", kept, entities])
     )
 
 

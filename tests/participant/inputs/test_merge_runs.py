@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sr2csd_app.records.runs import list_runs
-from tests.datasets import angular_error, simulate, voxels
+from tests.datasets import angular_error, run_app, simulate, voxels
 
 HINT = "add --merge-runs"
 
@@ -26,10 +26,12 @@ def test_shells_in_two_runs_are_matched_and_fitted_as_one_scan(bids, out, succee
 
 
 @pytest.mark.parametrize(("second", "is_part"), [(range(2, 31, 2), True), (range(1, 31, 2), False)])
-def test_halves_of_a_scheme_are_told_from_a_repeat(scan, bids, succeed, second, is_part):
+def test_halves_of_a_scheme_are_told_from_a_repeat(scan, bids, out, succeed, second, is_part):
     scan.volumes([0, *range(1, 31, 2)]).write(bids, "sub-01_run-1")
     scan.volumes([0, *second]).stored_as("PSR").write(bids, "sub-01_run-2")
-    assert (HINT in succeed("--dry-run")) == is_part
+    assert (HINT in succeed()) == is_part
+    plan = run_app(bids, out, "--dry-run", level="group").text
+    assert ("0 pairs" in plan) == ("a part of the same scan" in plan) == is_part
 
 
 def test_runs_that_are_too_small_alone_serve_together(scan, bids, succeed, refuse):
