@@ -1,7 +1,8 @@
 """How well two scans of one subject agree, voxel by voxel and method by method (Taskin et al., 2026).
 
 The scans are registered once, from their tensors and b0 images. Each method's FODs are resampled into the
-halfway space and scored in the same voxels, so no method's scores depend on which others were fitted.
+halfway space and scored in the same voxels, so no method's scores depend on which others were fitted. The
+signal that they are to predict is resampled there by the same kernel.
 """
 
 from dataclasses import dataclass
@@ -10,18 +11,20 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.errors import InputError
+from ..core.grid import Grid
 from ..core.threads import blocks
 from .guides import tensor_lobes
-from .halfway import PointMapping
+from .halfway import PointMapping, adjugate
+from .prediction import Signal, Tissues, local_level, prediction_error
 from .registration import Registration, RegistrationKind, register
 from .reorientation import reorient
 from .sampling import MaskedImage, noise_preserving
-from .scores import METRICS, FodPair
+from .scores import METRICS, Estimate, FodPair
 
 _FEWEST_VOXELS = 20
 """In fewer voxels above the FA threshold, the scores would describe a few noisy ones."""
-_VOXELS_AT_ONCE = 32768
-"""Bounds the memory that the resampled FODs take."""
+VOXELS_AT_ONCE = 32768
+"""Bounds the memory that the resampled FODs and signals take."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +36,12 @@ class FittedScan:
     """The tensor's first eigenvector (V, 3), in scanner axes."""
     b0: np.ndarray
     """The mean unweighted signal (V,)."""
-    fods: dict[str, np.ndarray]
-    """(V, p), by method."""
+    signal: Signal
+    fits: dict[str, Tissues]
+    """By method."""
 
     def lobes(self) -> MaskedImage:
-        """What steers the registration. It does not depend on `fods`."""
+        """What steers the registration. It does not depend on `fits`."""
         return tensor_lobes(self.tensor, self.direction, self.b0)
 
 
@@ -89,18 +93,67 @@ def _white_matter(tensor: MaskedImage, fa_threshold: float) -> np.ndarray:
     return white
 
 
+class _Resampled:
+    """One scan at some halfway `points`, where its local signal level is `level`."""
+
+    def __init__(
+        self, scan: FittedScan, mapping: PointMapping, points: np.ndarray, level: np.ndarray
+    ) -> None:
+        self._scan = scan
+        self._mapping = mapping
+        self._points = points
+        self._located = mapping.locate(points)
+        self._level = level[:, None]
+        self._signal = self._sample(scan.signal.volumes) / self._level
+        self._to_own_axes = adjugate(*np.moveaxis(mapping.direction_maps(points), -1, 0))
+
+    def _sample(self, values: np.ndarray) -> np.ndarray:
+        return self._scan.tensor.with_values(values).sample(self._located, noise_preserving)
+
+    def _gain(self, fit: Tissues) -> np.ndarray:
+        """What undoes the fit's normalisation and divides by the level (n, 1)."""
+        # Dividing by the sampled mask keeps the zeros beyond it out of the field.
+        with_mask = np.column_stack([fit.normalisation, np.ones_like(fit.normalisation)])
+        sampled = self._scan.tensor.with_values(with_mask).sample(self._located)
+        return sampled[:, :1] / sampled[:, 1:] / self._level
+
+    def estimate(self, method: str, other: "_Resampled") -> Estimate:
+        """The FODs of `method`, and how they fare against the signal of `other`."""
+        fit = self._scan.fits[method]
+        fod = resample_fods(self._scan.tensor.with_values(fit.fod), self._mapping, self._points)
+        gain = self._gain(fit)
+        tissues = np.hstack([reorient(fod, other._to_own_axes), self._sample(fit.isotropic)])
+        error = prediction_error((gain * tissues) @ fit.convolution.T, other._signal)
+        return Estimate(fod, density_unit=fit.wm_signal * gain[:, 0], prediction_error=error)
+
+
+def _levels(scan: FittedScan, mapping: PointMapping, mask: np.ndarray, grid: Grid) -> np.ndarray:
+    """The scan's local signal level in the voxels `mask` of the halfway `grid`."""
+    mean = scan.tensor.with_values(scan.signal.mean[:, None])
+    sampled = mean.sample(mapping.locate(grid.points()[mask]), noise_preserving)
+    return local_level(MaskedImage(sampled, mask, grid.affine))
+
+
 def _score(
-    fods: list[MaskedImage], mappings: list[PointMapping], points: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Each metric at the halfway `points`, by name."""
-    maps = {metric.name: np.empty(len(points), np.float32) for metric in METRICS}
-    for block in blocks(len(points), _VOXELS_AT_ONCE):
-        pair = FodPair(
-            resample_fods(fods[0], mappings[0], points[block]),
-            resample_fods(fods[1], mappings[1], points[block]),
+    scans: tuple[FittedScan, FittedScan], registration: Registration, mask: np.ndarray
+) -> dict[str, dict[str, np.ndarray]]:
+    """Each metric in the voxels `mask` of the halfway grid, by method and name."""
+    points = registration.grid.points()[mask]
+    sides = list(zip(scans, registration.mappings, strict=True))
+    levels = [_levels(scan, mapping, mask, registration.grid) for scan, mapping in sides]
+    maps = {
+        method: {metric.name: np.empty(len(points), np.float32) for metric in METRICS}
+        for method in scans[0].fits
+    }
+    for block in blocks(len(points), VOXELS_AT_ONCE):
+        first, second = (
+            _Resampled(scan, mapping, points[block], level[block])
+            for (scan, mapping), level in zip(sides, levels, strict=True)
         )
-        for metric in METRICS:
-            maps[metric.name][block] = metric.score(pair)
+        for method, scores in maps.items():
+            pair = FodPair(first.estimate(method, second), second.estimate(method, first))
+            for metric in METRICS:
+                scores[metric.name][block] = metric.score(pair)
     return maps
 
 
@@ -109,15 +162,10 @@ def compare_scans(
 ) -> Agreement:
     """Register two scans that have the same methods, and score each where FA exceeds `fa_threshold`."""
     scans = (first, second)
-    for method in first.fods:
-        if not all(scan.fods[method].any() for scan in scans):
+    for method in first.fits:
+        if not all(scan.fits[method].fod.any() for scan in scans):
             raise InputError(f"the {method} FODs of one scan are all zero")
     registration = register(first.lobes(), second.lobes(), kind)
     tensor = _mean_tensor(scans, registration)
     mask = _white_matter(tensor, fa_threshold)
-    points = registration.grid.points()[mask]
-    maps = {}
-    for method in first.fods:
-        fods = [scan.tensor.with_values(scan.fods[method]) for scan in scans]
-        maps[method] = _score(fods, registration.mappings, points)
-    return Agreement(registration, tensor, mask, maps)
+    return Agreement(registration, tensor, mask, _score(scans, registration, mask))

@@ -47,8 +47,8 @@ class PointMapping:
 
 
 def adjugate(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The inverses (n, 3, 3) of the matrices with these columns, up to a factor, which directions ignore."""
-    return np.stack([np.cross(y, z), np.cross(z, x), np.cross(x, y)], axis=1)
+    """The inverses (..., 3, 3) of the matrices with these columns, up to a factor that directions ignore."""
+    return np.stack([np.cross(y, z), np.cross(z, x), np.cross(x, y)], axis=-2)
 
 
 def _closest_order(edges: np.ndarray, axes: np.ndarray) -> np.ndarray:

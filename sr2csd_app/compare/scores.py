@@ -8,19 +8,36 @@ import numpy as np
 
 from ..core.peaks import find_peaks
 from . import metrics
+from .fixels import density_error, find_fixels
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One method's result from one scan, in the halfway space."""
+
+    fod: np.ndarray
+    """(V, p)"""
+    density_unit: np.ndarray
+    """(V,). It takes the FOD to a scale that is free of the scan's gain, bias field and size of response."""
+    prediction_error: np.ndarray
+    """(V,), on the other scan's signal."""
+
+    def fixels(self) -> np.ndarray:
+        """(V, n, 3), with densities that can be compared between scans."""
+        return find_fixels(self.fod) * self.density_unit[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
 class FodPair:
-    """One method's FODs (V, p) from two scans, in the same voxels and axes."""
+    """One method's results from two scans, in the same voxels and axes."""
 
-    first: np.ndarray
-    second: np.ndarray
+    first: Estimate
+    second: Estimate
 
     @cached_property
     def peak_errors(self) -> tuple[np.ndarray, np.ndarray]:
         """AE and PNE, which share one search for peaks."""
-        return metrics.symmetric_peak_errors(find_peaks(self.first), find_peaks(self.second))
+        return metrics.symmetric_peak_errors(find_peaks(self.first.fod), find_peaks(self.second.fod))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,14 +64,30 @@ MSE = Metric(
     title="MSE",
     description="Squared distance between the two FODs at unit energy, summed over their coefficients",
     higher_is_better=False,
-    score=lambda fods: metrics.mse(fods.first, fods.second),
+    score=lambda fods: metrics.mse(fods.first.fod, fods.second.fod),
 )
 ACC = Metric(
     name="acc",
     title="ACC",
     description="Angular correlation coefficient, with l = 0",
     higher_is_better=True,
-    score=lambda fods: metrics.acc(fods.first, fods.second),
+    score=lambda fods: metrics.acc(fods.first.fod, fods.second.fod),
+)
+PREDICTION_ERROR = Metric(
+    name="prediction_error",
+    title="Prediction error",
+    description="RMS error with which one scan's FODs predict the other's weighted signal, over the local "
+    "mean signal, averaged over both ways round",
+    higher_is_better=False,
+    score=lambda fods: (fods.first.prediction_error + fods.second.prediction_error) / 2,
+)
+FD_ERROR = Metric(
+    name="fd_error",
+    title="FD error",
+    description="Differences in fibre density, summed over a voxel's fixels, over its total density; "
+    "a fixel without a partner differs by all its density",
+    higher_is_better=False,
+    score=lambda fods: density_error(fods.first.fixels(), fods.second.fixels()),
 )
 METRICS = (
     MSE,
@@ -64,7 +97,7 @@ METRICS = (
         title="ACC without l = 0",
         description="Angular correlation coefficient, without l = 0",
         higher_is_better=True,
-        score=lambda fods: metrics.acc_without_l0(fods.first, fods.second),
+        score=lambda fods: metrics.acc_without_l0(fods.first.fod, fods.second.fod),
     ),
     Metric(
         name="ae",
@@ -81,4 +114,6 @@ METRICS = (
         higher_is_better=False,
         score=lambda fods: fods.peak_errors[1],
     ),
+    PREDICTION_ERROR,
+    FD_ERROR,
 )

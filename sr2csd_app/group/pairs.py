@@ -4,24 +4,25 @@ import numpy as np
 
 from .._version import __version__
 from ..bids.files import locked
-from ..bids.images import read_masked, write_image, write_masked
-from ..compare.agreement import Agreement, FittedScan, compare_scans
+from ..bids.images import write_image, write_masked
+from ..compare.agreement import VOXELS_AT_ONCE, Agreement, compare_scans
 from ..compare.scores import METRICS
-from ..core.errors import InputError
 from ..core.harmonics import coefficient_count
 from ..execution import console
 from ..records.group.cohorts import Pair
-from ..records.group.pairs import ComparisonSettings, PairData, map_name, map_role, read_maps
-from ..records.runs import Run
+from ..records.group.pairs import ComparisonSettings, PairData, map_name, map_role
 from ..records.stages import Seconds
 from ..records.store import Draft, Record, Store, fingerprint
 from ..settings.group import GroupSettings
+from .scans import read_scan
 
 _STAGE = "agreement"
 _PROCESS_BYTES = 500e6
 """A generous allowance for Python and its libraries."""
 _BYTES_PER_VOXEL = 600
 """The same for what the registration and the maps take for each voxel of a mask."""
+_COPIES_OF_A_BLOCK = 3
+"""The resampled signal, its prediction and their difference."""
 
 
 def pair_store(pair: Pair) -> Store:
@@ -44,25 +45,17 @@ def stored_result(pair: Pair, settings: GroupSettings) -> Record | None:
 
 
 def memory_needed(pair: Pair) -> int:
-    """About the most bytes that `compare_pair` holds: the masked FODs, and arrays the size of the grid."""
+    """About the most bytes that `compare_pair` holds: masked FODs and signals, and arrays of the grid."""
     total = _PROCESS_BYTES
     for run in (pair.first, pair.second):
         voxels = 1000 * (run.qc["mask_ml"] or 0) / abs(np.linalg.det(run.affine))
-        counts = [coefficient_count(run.fits[model].lmax) for model in pair.models]
+        fits = [run.fits[model] for model in pair.models]
+        counts = [coefficient_count(fit.lmax) + len(fit.fods) for fit in fits]
+        counts.append(len(run.gradients))
+        # An image is held twice while it is read.
         total += voxels * (4 * (sum(counts) + max(counts)) + _BYTES_PER_VOXEL)
+        total += min(voxels, VOXELS_AT_ONCE) * 4 * _COPIES_OF_A_BLOCK * max(counts)
     return int(total)
-
-
-def _read_scan(run: Run, models: list[str]) -> FittedScan:
-    try:
-        tensor = read_maps([run.files["fa"], run.files["md"]], run.files["mask"])
-        fods = {model: read_masked(run.fits[model].fods["WM"], tensor.mask) for model in models}
-        direction = read_masked(run.files["direction"], tensor.mask)
-        b0 = read_masked(run.files["dwiref"], tensor.mask)[:, 0]
-        return FittedScan(tensor, direction, b0, fods)
-    finally:
-        if not run.is_unchanged():
-            raise InputError(f"{run.source} was changed while it was read; run the group level again")
 
 
 def _write_maps(draft: Draft, name: str, agreement: Agreement) -> None:
@@ -96,7 +89,8 @@ def compare_pair(pair: Pair, settings: GroupSettings) -> Record | None:
         store.discard_drafts()
         seconds: Seconds = {}
         with console.step("comparison", seconds):
-            first, second = (_read_scan(run, pair.models) for run in (pair.first, pair.second))
+            first = read_scan(pair.first, pair.second, pair.models)
+            second = read_scan(pair.second, pair.first, pair.models)
             agreement = compare_scans(first, second, settings.fa_threshold, settings.registration)
         with store.write(_STAGE, _fingerprint(pair, settings)) as draft:
             _write_maps(draft, pair.name, agreement)

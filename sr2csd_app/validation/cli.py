@@ -63,6 +63,17 @@ def _add_experiment(
             action="store_true",
             help="10 draws, as in the paper, with voxels of 2 mm and every seed",
         )
+    _add_settings(parser)
+
+
+def _add_real_scan(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("image", type=Path, help="a diffusion image with its .bval and .bvec beside it")
+    add("--mask", type=Path, metavar="FILE", help="the voxels to fit (default: the app's brain mask)")
+
+
+def _add_settings(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("--config", metavar="FILE|PRESET", help="settings, as for sr2csd-app; the `fod` section is used")
     add("--nprocs", type=_number(int, 1), metavar="N", help="CPUs to use (default: all that are granted)")
 
@@ -106,8 +117,13 @@ def build_parser() -> ArgumentParser:
     _add_simulation(detail, tubes=False)
 
     prediction = command("prediction", "predict held-out volumes of a real scan")
-    prediction.add_argument("image", type=Path, help="a diffusion image with its .bval and .bvec beside it")
-    _add_experiment(prediction, _ACQUISITIONS[:1], ["denoised"], [])
+    _add_real_scan(prediction)
+    _add_experiment(prediction, None, ["denoised"], [])
+    prediction.add_argument(
+        "--tissue-model",
+        metavar="MODEL",
+        help="auto, ssst, msmt or ss3t, as for sr2csd-app; in place of --acquisition (default: ssst)",
+    )
     prediction.add_argument(
         "--folds",
         dest="draws",
@@ -115,6 +131,15 @@ def build_parser() -> ArgumentParser:
         metavar="N",
         help="sixths to hold out in turn (default: 3)",
     )
+
+    tissues = command(
+        "tissues", "compare the tissue maps of ss3t with those of all the shells of a real scan"
+    )
+    _add_real_scan(tissues)
+    tissues.add_argument(
+        "--data", choices=_DATA, default="denoised", help="before or after MPPCA (default: %(default)s)"
+    )
+    _add_settings(tissues)
 
     _add_phantom(command("phantom", "write the tube phantom as a BIDS dataset, with its truth"))
 

@@ -10,16 +10,21 @@ import numpy as np
 
 from ..bids.images import read_image
 from ..core.errors import InputError
+from ..core.threads import use_threads
 from ..execution.executor import Resources
+from ..fod.tissues import choose_model
 from ..settings.config import load_settings
 from . import accuracy, connectivity, detail, prediction, public
 from .datasets import write_phantom_dataset
 from .geometry import default_geometry, read_geometry
 from .phantom import scheme
+from .real_scans import read_gradients, scan_files
 from .report import write_report
 from .results import Row
 from .runner import run_experiment
 from .study import Case
+from .tables import summarise
+from .tissues import TissueAgreement, compare_tissues
 
 QUICK = {"draws": 3, "size": 28, "seeds": 4000}
 LONG = {"draws": 10, "size": None, "seeds": None}
@@ -50,10 +55,16 @@ def _cases(options: Namespace) -> list[Case]:
     return [replace(Case(*condition), settings=settings, **shared) for condition in conditions]
 
 
-def _run(options: Namespace, name: str, measure: Callable[[Case], list[Row]], cases: list[Case]) -> None:
+def _run(options: Namespace, name: str, measure: Callable[[Case], list[Row]], cases: list[Case]) -> list[Row]:
     options.output_dir.mkdir(parents=True, exist_ok=True)
-    run_experiment(options.output_dir, name, measure, cases, Resources(options.nprocs))
+    rows = run_experiment(options.output_dir, name, measure, cases, Resources(options.nprocs))
     print(f"{options.output_dir / name}.tsv and {write_report(options.output_dir)} are written")
+    return rows
+
+
+def _print_row(*cells: str | float | None) -> None:
+    words = ("n/a" if cell is None else cell if isinstance(cell, str) else f"{cell:.3f}" for cell in cells)
+    print(*words, sep="\t")
 
 
 def run_accuracy(options: Namespace) -> None:
@@ -84,9 +95,34 @@ def run_detail(options: Namespace) -> None:
 
 
 def run_prediction(options: Namespace) -> None:
-    """Held-out volumes of a real scan."""
-    files = prediction.scan_files(options.image)
-    _run(options, "prediction", prediction.prediction, [replace(c, files=files) for c in _cases(options)])
+    """Held-out volumes of a real scan. It prints each method's error over CSD's, as a mean over the folds."""
+    files = scan_files(options.image, options.mask)
+    tissue_model = None
+    if options.tissue_model:
+        if options.acquisition:
+            raise InputError("--acquisition and --tissue-model both choose the tissue model; give only one")
+        model = choose_model(read_gradients(files), options.tissue_model)
+        tissue_model = model.name
+        options.acquisition = ["multi-shell" if model.uses_all_shells else "single-shell"]
+    options.acquisition = options.acquisition or ["single-shell"]
+    cases = [replace(case, files=files, tissue_model=tissue_model) for case in _cases(options)]
+    rows = _run(options, "prediction", prediction.prediction, cases)
+    ratios = ("error_wm_over_csd", "error_over_csd")
+    _print_row("acquisition", "data", "method", *ratios)
+    for summary in summarise(rows):
+        means = (summary.metrics[name].mean for name in ratios)
+        _print_row(summary.condition.acquisition, summary.condition.data, summary.method, *means)
+
+
+def run_tissues(options: Namespace) -> None:
+    """Print how the tissue maps of `ss3t` agree with those of `msmt`."""
+    files = scan_files(options.image, options.mask)
+    settings = load_settings(options.config, {}).fod
+    with use_threads(options.nprocs):
+        rows = compare_tissues(Case("multi-shell", options.data, None, 1, files=files, settings=settings))
+    _print_row(*TissueAgreement._fields)
+    for row in rows:
+        _print_row(*row)
 
 
 def run_phantom(options: Namespace) -> None:
@@ -117,6 +153,6 @@ def run_score(options: Namespace) -> None:
             raise InputError(f"{path} is not on the grid of {options.truth}")
     triplets = {path: peaks.reshape(*truth.shape[:3], -1, 3) for path, (peaks, _) in images.items()}
     scores = {path: accuracy.score_peaks(triplets[options.truth], triplets[path]) for path in options.peaks}
-    print(*scores[options.peaks[0]], "file", sep="\t")
+    _print_row(*scores[options.peaks[0]], "file")
     for path, values in scores.items():
-        print(*("n/a" if value is None else f"{value:.3f}" for value in values.values()), path, sep="\t")
+        _print_row(*values.values(), str(path))

@@ -5,18 +5,13 @@ FODs of the others are convolved with the response along the held-out directions
 signal there. The error so includes that signal's noise, which is the same for every method.
 """
 
-from pathlib import Path
-
 import numpy as np
 
-from ..bids.images import read_image
-from ..bids.tables import read_table
-from ..core.errors import InputError
 from ..core.tensor import fit_tensor
 from ..core.voxels import gather
 from ..fod.model import Model
-from ..preproc.mask import brain_mask
-from .results import Row
+from .real_scans import read_scan
+from .results import Metrics, Row
 from .study import Case, MaskedDwi, all_fits, prepare
 
 FOLDS = 6
@@ -26,29 +21,20 @@ _WM_FA = 0.3
 """Voxels above this count as white matter. Grey matter and CSF lie well below it."""
 
 
-def scan_files(image: Path) -> tuple[Path, ...]:
-    """A diffusion image, and the `.bval` and `.bvec` files beside it."""
-    stem = image.name.removesuffix(".gz").removesuffix(".nii")
-    files = image, image.with_name(f"{stem}.bval"), image.with_name(f"{stem}.bvec")
-    if lacking := [str(file) for file in files if not file.is_file()]:
-        raise InputError(f"there is no file {' or '.join(lacking)}")
-    return files
-
-
-def _read_scan(image: Path, bval: Path, bvec: Path) -> MaskedDwi:
-    dwi, affine = read_image(image)
-    volumes = dwi.shape[3] if dwi.ndim == 4 else 1
-    table = read_table(bval, bvec, image, volumes, affine)
-    dwi = np.nan_to_num(dwi[..., table.volumes], posinf=0, neginf=0)
-    return MaskedDwi(dwi, brain_mask(dwi, table.gradients, affine), affine, table.gradients)
+def _over_csd(errors: Metrics, of_csd: Metrics) -> Metrics:
+    ratios: Metrics = {}
+    for name, error in errors.items():
+        reference = of_csd[name]
+        ratios[f"{name}_over_csd"] = error / reference if error is not None and reference else None
+    return ratios
 
 
 def prediction(case: Case) -> list[Row]:
-    """The root mean square error on the held-out volumes, in percent of the mean b0 signal.
+    """The root mean square error on the held-out volumes, in percent of the mean b0 signal and over CSD's.
 
     `case.draw` says which sixth is held out.
     """
-    scan = _read_scan(*case.files)
+    scan = read_scan(case.files)
     gradients = scan.gradients
     held_out = np.zeros(len(gradients), bool)
     for shell in gradients.shells:
@@ -59,14 +45,18 @@ def prediction(case: Case) -> list[Row]:
     signal = gather(scan.dwi, scan.mask)
     wm = fit_tensor(signal[:, ~held_out], training.gradients).fa > _WM_FA
     to_percent = 100 / signal[:, gradients.b0s].mean(dtype=float)
+    fitted = np.arange(len(gradients))[case.model.volumes(gradients)]
+    errors: dict[str, Metrics] = {}
     rows = []
     for method, fit, strength in all_fits(deconvolution):
-        model = Model(gradients, list(deconvolution.responses.values()), fit.lmax)
-        tested = held_out[model.volumes]
+        model = Model(gradients.select(fitted), list(deconvolution.responses.values()), fit.lmax)
+        volumes = fitted[model.volumes]
+        tested = held_out[volumes]
         predicted = np.hstack(list(fit.tissues.values())) @ model.matrix[tested].T
-        measured = signal[:, model.volumes[tested]]
+        measured = signal[:, volumes[tested]]
         mean_squares = np.mean((predicted - measured) ** 2, axis=1)
         error = to_percent * np.sqrt(mean_squares.mean())
         error_wm = to_percent * np.sqrt(mean_squares[wm].mean()) if wm.any() else None
-        rows.append(case.row(method, {"error": error, "error_wm": error_wm}, strength))
+        errors[method] = {"error": error, "error_wm": error_wm}
+        rows.append(case.row(method, errors[method] | _over_csd(errors[method], errors["csd"]), strength))
     return rows

@@ -33,6 +33,8 @@ _LABELS = {
     "thin_amplitude": "Thin bundle's lobe",
     "error": "Error (%)",
     "error_wm": "Error in WM (%)",
+    "error_over_csd": "Error over CSD's",
+    "error_wm_over_csd": "Error in WM over CSD's",
 }
 _PLOTTED = {
     "accuracy": ("ae", "pne", "ae_crossing"),

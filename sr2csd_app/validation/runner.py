@@ -64,8 +64,8 @@ def _read_rows(case: Case, path: Path) -> list[Row]:
 
 def run_experiment(
     folder: Path, name: str, measure: Callable[[Case], list[Row]], cases: Sequence[Case], resources: Resources
-) -> None:
-    """Measure the `cases` that `folder` does not hold yet, and write `<name>.tsv` and its companions."""
+) -> list[Row]:
+    """Measure the `cases` that `folder` lacks, write `<name>.tsv` and its companions, and return all rows."""
     paths = {case: _stored(folder, name, case) for case in cases}
     _measure_missing(name, measure, paths, resources)
     rows = [row for case, path in paths.items() for row in _read_rows(case, path)]
@@ -76,3 +76,4 @@ def run_experiment(
     varying = (*Condition._fields, "draw")
     shared = {key: value for key, value in _described(cases[0]).items() if key not in varying}
     ExperimentRecord(shared, rows).write(folder / f"{name}.json")
+    return rows

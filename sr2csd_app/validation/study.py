@@ -10,8 +10,9 @@ import numpy as np
 from ..core.gradients import Gradients
 from ..core.voxels import gather
 from ..fod.deconvolution import Deconvolution, Fit
-from ..fod.responses.estimation import choose_tissues, estimate_responses
+from ..fod.responses.estimation import estimate_responses
 from ..fod.settings import FodSettings
+from ..fod.tissues import MSMT, SSST, TISSUE_MODELS, TissueModel
 from ..preproc.denoise.mppca import denoise
 from .geometry import Geometry, read_geometry
 from .phantom import GM_DIFFUSIVITY, Phantom, add_noise, centred_grid, scheme, simulate, voxelise
@@ -62,6 +63,15 @@ class Case:
     files: tuple[Path, ...] = ()
     """Images and tables that stand in for the simulation."""
     settings: FodSettings = field(default_factory=FodSettings)
+    tissue_model: str | None = None
+    """A key of `TISSUE_MODELS`; None for the one that goes with the acquisition."""
+
+    @property
+    def model(self) -> TissueModel:
+        """The tissue model to fit."""
+        if self.tissue_model:
+            return TISSUE_MODELS[self.tissue_model]
+        return SSST if self.acquisition == "single-shell" else MSMT
 
     @property
     def condition(self) -> Condition:
@@ -95,16 +105,16 @@ class Case:
 
 def prepare(scan: MaskedDwi, case: Case) -> Deconvolution:
     """Denoise if the case says so, and estimate the responses, as the app does."""
-    signal = gather(scan.dwi, scan.mask)
+    volumes = case.model.volumes(scan.gradients)
+    gradients = scan.gradients.select(volumes)
+    signal = gather(scan.dwi, scan.mask)[:, volumes]
     raw = None
     if case.data == "denoised":
         raw = signal
-        signal = gather(denoise(scan.dwi, mask=scan.mask).dwi, scan.mask)
-    tissues = choose_tissues(scan.gradients, "ssst" if case.acquisition == "single-shell" else "msmt")
-    estimate = estimate_responses(signal, scan.mask, scan.gradients, tissues, case.settings.response)
-    return Deconvolution(
-        signal, scan.mask, scan.affine, scan.gradients, estimate.responses, case.settings, raw
-    )
+        signal = gather(denoise(scan.dwi, mask=scan.mask).dwi, scan.mask)[:, volumes]
+    tissues = case.model.tissues(gradients)
+    estimate = estimate_responses(signal, scan.mask, gradients, tissues, case.settings.response)
+    return Deconvolution(signal, scan.mask, scan.affine, gradients, estimate.responses, case.settings, raw)
 
 
 def all_fits(deconvolution: Deconvolution) -> Iterator[MethodFit]:

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from sr2csd_app.compare.agreement import FittedScan, compare_scans, resample_fods
 from sr2csd_app.compare.halfway import PointMapping
+from sr2csd_app.compare.prediction import Signal, Tissues
 from sr2csd_app.compare.registration import register
 from sr2csd_app.compare.sampling import MaskedImage
 from sr2csd_app.core.errors import InputError
@@ -38,7 +39,23 @@ def fitted(moved=STILL, shape=SHAPE, affine=AFFINE, seed=0, gain=1):
     dwi = gain * add_noise(simulate(phantom, TABLE), 30, np.random.default_rng(seed))
     tensors = fit_tensor(dwi[phantom.mask], TABLE)
     maps = MaskedImage(np.column_stack([tensors.fa, tensors.md]), phantom.mask, affine)
-    return FittedScan(maps, tensors.direction, tensors.s0, {"csd": lobes(tensors.direction)})
+    return with_lobes(maps, tensors.direction, tensors.s0)
+
+
+def with_lobes(maps, direction, b0):
+    """The signal and its prediction are stand-ins: test_prediction.py has true ones."""
+    fit = Tissues(
+        fod=lobes(direction),
+        isotropic=np.empty((len(b0), 0)),
+        normalisation=np.ones(len(b0)),
+        convolution=np.ones((1, 15)),
+        wm_signal=1,
+    )
+    return FittedScan(maps, direction, b0, Signal(b0[:, None], b0), {"csd": fit})
+
+
+def refitted(scan, fod):
+    return replace(scan.fits["csd"], fod=fod)
 
 
 def lobes(directions):
@@ -116,7 +133,7 @@ def test_the_same_voxels_in_another_order_and_pose_agree_perfectly():
         for values in (scan.tensor.values, scan.direction @ moved[:3, :3].T, scan.b0[:, None])
     )
     affine = moved @ AFFINE @ nib.orientations.inv_ornt_aff(order, SHAPE)
-    other = FittedScan(MaskedImage(maps, mask, affine), direction, b0[:, 0], {"csd": lobes(direction)})
+    other = with_lobes(MaskedImage(maps, mask, affine), direction, b0[:, 0])
     found = compare_scans(scan, other, 0.2, "nonlinear")
     assert found.mask.sum() > 500
     assert found.maps["csd"]["acc"].min() > 0.999
@@ -125,7 +142,10 @@ def test_the_same_voxels_in_another_order_and_pose_agree_perfectly():
 
 def test_neither_threads_nor_another_method_change_the_scores():
     scans = fitted(), fitted(motion((3, 0, 0)), seed=1)
-    more = [replace(scan, fods={"other": scan.fods["csd"][::-1], **scan.fods}) for scan in scans]
+    more = [
+        replace(scan, fits={"other": refitted(scan, scan.fits["csd"].fod[::-1]), **scan.fits})
+        for scan in scans
+    ]
     with use_threads(1):
         alone = compare_scans(*scans, 0.2, "nonlinear").maps["csd"]
     with use_threads(3):
@@ -136,6 +156,6 @@ def test_neither_threads_nor_another_method_change_the_scores():
 def test_what_cannot_be_compared_is_refused(still):
     with pytest.raises(InputError, match="do not overlap"):
         register(still, MaskedImage(still.values, still.mask, motion(shift=(500, 0, 0)) @ AFFINE), "none")
-    scan = FittedScan(still, still.values[:, :3], still.values[:, 0], {"csd": still.values})
+    scan = with_lobes(still, still.values[:, :3], still.values[:, 0])
     with pytest.raises(InputError, match="csd FODs of one scan are all zero"):
-        compare_scans(scan, replace(scan, fods={"csd": 0 * still.values}), 0.2, "none")
+        compare_scans(scan, replace(scan, fits={"csd": refitted(scan, 0 * still.values)}), 0.2, "none")

@@ -12,13 +12,13 @@ from statsmodels.stats.anova import AnovaRM
 
 from sr2csd_app.bids.responses import read_response
 from sr2csd_app.compare import agreement
-from sr2csd_app.group import pairs
+from sr2csd_app.group import scans
 from sr2csd_app.validation import phantom
 from sr2csd_app.validation.geometry import default_geometry
 from tests.datasets import QUICK, Scan, run_app, sidecar, simulate
 from tests.group.fixtures import SMALL
 
-METRICS = ["mse", "acc", "acc_no_l0", "ae", "pne"]
+METRICS = ["mse", "acc", "acc_no_l0", "ae", "pne", "prediction_error", "fd_error"]
 
 
 def group(bids, out, *flags):
@@ -62,8 +62,9 @@ def test_every_column_is_described_and_the_maps_hold_the_tables_values(six):
     mask = nib.load(f"{stem}_label-WM_mask.nii.gz").get_fdata() > 0
     assert nib.load(f"{stem}_model-tensor_param-fa_dwimap.nii.gz").get_fdata()[mask].min() > 0.3
     row = table(out, "reproducibility").query("participant_id == 'sub-01' and model == 'sr2csd'").iloc[0]
-    for metric in ("mse", "acc", "ae", "pne"):
-        values = nib.load(f"{stem}_model-sr2csd_param-{metric}_dwimap.nii.gz").get_fdata()
+    params = ("mse", "acc", "accNoL0", "ae", "pne", "predictionError", "fdError")
+    for metric, param in zip(METRICS, params, strict=True):
+        values = nib.load(f"{stem}_model-sr2csd_param-{param}_dwimap.nii.gz").get_fdata()
         assert values[mask].mean() == pytest.approx(row[metric])
     assert row.voxels == mask.sum()
 
@@ -113,14 +114,14 @@ def test_unfinished_runs_are_left_out_and_named(copy_of_six):
 def test_a_run_that_changes_while_it_is_read_is_not_used(copy_of_six, monkeypatch):
     bids, out = copy_of_six
     shutil.rmtree(out / "group/pairs/sub-01")
-    read = pairs.read_masked
+    read = scans.read_masked
 
     def read_while_a_job_rewrites(path, mask):
         for record in out.glob("sub-01/ses-1/records/*model-csd_fit.json"):
             record.unlink()
         return read(path, mask)
 
-    monkeypatch.setattr(pairs, "read_masked", read_while_a_job_rewrites)
+    monkeypatch.setattr(scans, "read_masked", read_while_a_job_rewrites)
     result = group(bids, out, "--participant-label", "01", "02")
     assert result.code == 1
     assert "sub-01_ses-1 was changed while it was read" in result.text

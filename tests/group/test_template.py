@@ -75,11 +75,12 @@ def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, 
     result = run_app(bids, out, "--template", "Tubes", "--participant-label", "01", "02", level="group")
     assert result.code == 0, result.text
     count = nib.load(out / "group/desc-ssst_space-Tubes_stat-count_dwimap.nii.gz").get_fdata()
-    ending = "model-csd_param-acc_dwimap.nii.gz"
-    mean = nib.load(out / f"group/desc-ssst_space-Tubes_stat-mean_{ending}").get_fdata()
-    own = [nib.load(path).get_fdata() for path in out.glob(f"group/pairs/*/*space-Tubes_{ending}")]
-    assert np.array_equal(count, np.count_nonzero(own, axis=0)) and count.max() == 2
-    assert mean * count == pytest.approx(np.sum(own, axis=0), abs=1e-5)
+    for metric in ("acc", "predictionError", "fdError"):
+        ending = f"model-csd_param-{metric}_dwimap.nii.gz"
+        mean = nib.load(out / f"group/desc-ssst_space-Tubes_stat-mean_{ending}").get_fdata()
+        own = [nib.load(path).get_fdata() for path in out.glob(f"group/pairs/*/*space-Tubes_{ending}")]
+        assert np.array_equal(count, np.count_nonzero(own, axis=0)) and count.max() == 2
+        assert mean * count == pytest.approx(np.sum(own, axis=0), abs=1e-5)
 
 
 def test_a_slab_is_refused():
@@ -146,4 +147,4 @@ def test_maps_arrive_at_their_place_in_the_template(data_dir, tmp_path):
     assert acc.mean() == pytest.approx(
         pd.read_csv(out / "group/reproducibility.tsv", sep="\t").acc[0], abs=0.03
     )
-    assert f"Mean MSE and ACC in {NAME}" in (out / "group.html").read_text()
+    assert f"Mean scores in {NAME}" in (out / "group.html").read_text()

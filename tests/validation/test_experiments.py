@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -6,8 +7,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import ttest_rel
+from scipy.stats import pearsonr, ttest_rel
 
+from sr2csd_app import fit_fods
 from sr2csd_app.core.errors import InputError
 from sr2csd_app.execution.executor import Resources
 from sr2csd_app.validation.cli import main
@@ -16,7 +18,7 @@ from sr2csd_app.validation.detail import detail_kept, scene
 from sr2csd_app.validation.results import METHODS
 from sr2csd_app.validation.runner import run_experiment
 from sr2csd_app.validation.study import Case
-from tests.fod.synthetic import AXIS, fibre, table
+from tests.fod.synthetic import AXIS, fibre, slabs, table
 
 TUBES = {
     "fiber_geometries": {
@@ -96,7 +98,7 @@ def test_detail_measures_tell_true_fods_from_blurred_ones():
     assert detail_kept(fod)["resolved_35"] == 0
 
 
-def test_prediction_errors_lie_just_above_the_noise(tmp_path):
+def test_prediction_errors_lie_just_above_the_noise(tmp_path, capsys):
     gradients = table((1000,), 36)
     signal = fibre(gradients, AXIS)
     noise = np.random.default_rng(0).normal(0, 20, (10, 10, 10, len(gradients)))
@@ -105,6 +107,8 @@ def test_prediction_errors_lie_just_above_the_noise(tmp_path):
     options = "--data raw --folds 1 --nprocs 1"
     assert main(["prediction", str(tmp_path / "dwi.nii.gz"), str(tmp_path / "out"), *options.split()]) == 0
     errors = read(tmp_path / "out/prediction.tsv").set_index("method").error_wm
+    printed = [line.split("\t") for line in capsys.readouterr().out.splitlines()[-4:]]
+    assert {row[2]: float(row[3]) for row in printed} == pytest.approx(dict(errors / errors["csd"]), abs=1e-3)
     # The true signal itself would score the held-out noise, and so a ratio of 1.
     ratios = errors / (100 * np.sqrt(np.mean(noise[..., 1::6] ** 2)) / signal[0])
     assert list(ratios.index) == list(METHODS)
@@ -113,6 +117,68 @@ def test_prediction_errors_lie_just_above_the_noise(tmp_path):
     assert ratios[["csd", "supercsd"]].between(1.15, 1.35).all()
     # The priors add a bias, as they flatten the FOD of a single fibre.
     assert ratios[["sr2csd-tv", "sr2csd-fibre"]].between(1, 3.2).all()
+
+
+def write_slabs(folder, shells):
+    """The arguments that name a scan of WM, GM and CSF with noise of 10, and its mask."""
+    gradients, affine = table(shells, 24), np.diag([2.0, 2, 2, 1])
+    dwi = slabs(gradients, sigma=10, shape=(12, 6, 6))
+    save_image(folder / "dwi.nii.gz", dwi.astype(np.float32), affine)
+    save_image(folder / "mask.nii.gz", np.ones(dwi.shape[:3], np.uint8), affine)
+    save_table(folder / "dwi", gradients, affine)
+    (folder / "small.yaml").write_text("fod: {lmax: 6, super_lmax: 6}")
+    flags = ["--mask", folder / "mask.nii.gz", "--config", folder / "small.yaml", "--data", "raw"]
+    return [str(word) for word in (folder / "dwi.nii.gz", *flags, "--nprocs", 1)]
+
+
+def test_prediction_with_ss3t_is_of_the_highest_shell_and_explains_all_three_tissues(tmp_path):
+    image, *flags = write_slabs(tmp_path, (1000, 2000))
+    flags += ["--folds", "1", "--tissue-model", "ss3t"]
+    assert main(["prediction", image, str(tmp_path / "out"), *flags]) == 0
+    errors = read(tmp_path / "out/prediction.tsv").set_index("method").error
+    noise = 100 * 10 / nib.load(image).get_fdata()[..., 0].mean()
+    assert 0.8 < errors["csd"] / noise < 1.4
+    assert "Tissue model: ss3t" in (tmp_path / "out/report.html").read_text()
+
+
+def test_the_tissue_maps_are_compared_as_the_api_gives_them(tmp_path, capsys):
+    image, *flags = write_slabs(tmp_path, (1000, 2000))
+    assert main(["tissues", image, *flags]) == 0
+    printed = read(io.StringIO(capsys.readouterr().out)).set_index("tissue")
+    scan = nib.load(image)
+    inputs = (
+        scan.get_fdata(),
+        np.loadtxt(tmp_path / "dwi.bval"),
+        np.loadtxt(tmp_path / "dwi.bvec"),
+        scan.affine,
+    )
+    maps = []
+    for model in ("ss3t", "msmt"):
+        options = {"mask": np.ones(scan.shape[:3]), "methods": ["csd"], "settings": {"lmax": 6}}
+        fod = fit_fods(*inputs, tissue_model=model, **options)["csd"]
+        maps.append(np.reshape([fod.wm[..., 0], fod.gm, fod.csf], (3, -1)))
+    expected = [pearsonr(single, multi).statistic for single, multi in zip(*maps, strict=True)]
+    assert list(printed.correlation[["WM", "GM", "CSF"]]) == pytest.approx(expected, abs=1e-3)
+    for column, amounts in zip(("mean_ss3t", "mean_msmt"), maps, strict=True):
+        assert list(printed[column]) == pytest.approx(amounts.mean(1) * np.sqrt(4 * np.pi), abs=1e-3)
+    assert list(printed.mean_msmt) == pytest.approx([1 / 3] * 3, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("tissues", "needs two weighted shells"),
+        ("tissues --mask none.nii", "there is no file none.nii"),
+        ("prediction --tissue-model four", "unknown tissue model"),
+        ("prediction --tissue-model ss3t --acquisition multi-shell", "give only one"),
+    ],
+)
+def test_what_a_real_scan_cannot_give_is_refused(tmp_path, capsys, words, message):
+    image, *flags = write_slabs(tmp_path, (2000,))
+    command, *more = words.split()
+    folder = [str(tmp_path / "out")] if command == "prediction" else []
+    assert main([command, image, *folder, *flags, *more]) == 1
+    assert message in capsys.readouterr().err
 
 
 def test_score_equals_an_independent_scorer(data_dir, tmp_path, capsys):

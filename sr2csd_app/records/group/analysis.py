@@ -15,7 +15,7 @@ _DOUBTFUL_CORRELATION = 0.7
 _DOUBTFUL_OVERLAP = 0.7
 """Under either, a pair gets a warning. Higher limits would also warn of scans that are merely noisy."""
 _DIFFERENCE_EDGES = np.linspace(-4, 4, 80_001)
-"""MSE lies between 0 and 4. The bins are fine, so that a plot can merge them to suit any spread."""
+"""MSE, the widest that is plotted, lies between 0 and 4. A plot merges these fine bins to suit its spread."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Analysis:
         return tests
 
     def differences(self, metric: Metric) -> list[Differences]:
-        """The last method against each other one, for MSE or ACC. Every subject has the same weight."""
+        """The last method against each other one, in a metric without units. Subjects count equally."""
         *references, model = self.models
         shares = np.zeros((len(references), len(_DIFFERENCE_EDGES) - 1))
         better = np.zeros(len(references))

@@ -8,7 +8,8 @@ from urllib.parse import quote
 
 import numpy as np
 
-from ...compare.scores import ACC, METRICS, MSE
+from ...compare.prediction import LEVEL_SIGMA_MM
+from ...compare.scores import ACC, FD_ERROR, METRICS, MSE, PREDICTION_ERROR
 from ...compare.statistics import MIN_FOR_OUTLIERS, describe, stars
 from ...core.wording import listed, number
 from ...fod.tissues import TISSUE_MODELS
@@ -23,7 +24,7 @@ from ..figures import model_name
 from ..page import render_page
 from . import plots
 
-_MAPPED = (MSE, ACC)
+_MAPPED = (MSE, ACC, PREDICTION_ERROR, FD_ERROR)
 
 
 def _title(cohort: Cohort) -> str:
@@ -52,6 +53,14 @@ def _summary(analysis: Analysis) -> list[list[Any]]:
         ]
         for model, *row in zip(analysis.models, *columns, strict=True)
     ]
+
+
+def _worse_predictors(analysis: Analysis) -> list[str]:
+    """The methods that have a higher mean ACC than the first, and yet a higher prediction error."""
+    acc = analysis.values(ACC).mean(axis=0)
+    error = analysis.values(PREDICTION_ERROR).mean(axis=0)
+    suspect = (acc > acc[0]) & (error > error[0])
+    return [model_name(analysis.models[index]) for index in np.flatnonzero(suspect)]
 
 
 def _tests(analysis: Analysis) -> dict[str, Any]:
@@ -101,16 +110,14 @@ def _maps(analysis: Analysis, study: Study) -> list[tuple[str, str]]:
     typical = sorted(results, key=lambda result: result.data.scores[models[-1]][ACC.name])[len(results) // 2]
     maps = {metric: typical.read(*(map_role(model, metric.name) for model in models)) for metric in _MAPPED}
     which = ", the pair of median agreement," if len(results) > 2 else ""
-    caption = f"MSE and ACC of {typical.pair.name}{which} in the halfway space, over FA. Yellow is better."
+    caption = f"Scores of {typical.pair.name}{which} in the halfway space, over FA. Yellow is better."
     figures = [(plots.metric_maps(maps, models, typical.read("fa", within="overlap")), caption)]
     if study.template and (paths := study.mean_maps[analysis.cohort.label]):
         maps = {
             m: read_maps([paths[map_role(model, m.name)] for model in models], paths["count"])
             for m in _MAPPED
         }
-        caption = (
-            f"Mean MSE and ACC in {study.template.name}, over the subjects whose mask covers each voxel."
-        )
+        caption = f"Mean scores in {study.template.name}, over the subjects whose mask covers each voxel."
         figures.append((plots.metric_maps(maps, models, study.template.image()), caption))
     return figures
 
@@ -120,6 +127,7 @@ def _reproducibility(analysis: Analysis, study: Study) -> dict[str, Any]:
     return {
         "models": list(map(model_name, analysis.models)),
         "summary": _summary(analysis),
+        "worse_predictors": _worse_predictors(analysis),
         "boxes": plots.box_plots(analysis),
         **_tests(analysis),
         "subjects": _subjects(analysis),
@@ -184,6 +192,7 @@ def group_report(study: Study, failures: list[str]) -> str:
         metrics=[metric.heading for metric in METRICS],
         higher_is_better=listed([metric.title for metric in METRICS if metric.higher_is_better]),
         lower_is_better=listed([metric.title for metric in METRICS if not metric.higher_is_better]),
+        level_sigma=f"{LEVEL_SIGMA_MM:g}",
         settings=study.settings,
         compared=any(analysis.results for analysis in study.analyses),
         min_for_outliers=MIN_FOR_OUTLIERS,

@@ -20,6 +20,15 @@ def _short_name(model: str) -> str:
     return FitName.of(model).short_title.replace(" (fibre prior)", "\nfibre").replace("-", "-\n", 1)
 
 
+def _panels(count: int, columns: int, height: float) -> tuple[Any, list[Any]]:
+    """A figure as wide as the page, and its `count` panels in rows that are `height` inches tall."""
+    rows = -(-count // columns)
+    figure, grid = new_figure(11.5, height * rows, rows, columns)
+    for axes in grid.flat[count:]:
+        axes.set_visible(False)
+    return figure, list(grid.flat[:count])
+
+
 def _boxes(axes: Any, values: np.ndarray, models: Sequence[str]) -> None:
     """A line for each subject, over a box for each method."""
     places = np.arange(len(models))
@@ -42,8 +51,8 @@ def _boxes(axes: Any, values: np.ndarray, models: Sequence[str]) -> None:
 
 def box_plots(analysis: Analysis) -> str:
     """Each metric by method, with the subjects' paired points and the significance of each difference."""
-    figure, grid = new_figure(11.5, 3.6, 1, len(METRICS))
-    for axes, metric in zip(grid.flat, METRICS, strict=True):
+    figure, panels = _panels(len(METRICS), columns=4, height=3.2)
+    for axes, metric in zip(panels, METRICS, strict=True):
         values = analysis.values(metric)
         _boxes(axes, values, analysis.models)
         axes.set_title(metric.heading, fontsize=11)
@@ -60,8 +69,8 @@ def box_plots(analysis: Analysis) -> str:
 def difference_histograms(differences: Sequence[Differences]) -> str:
     """The paper's histograms of voxelwise differences, a panel for each metric."""
     metrics = list(dict.fromkeys(each.metric for each in differences))
-    figure, grid = new_figure(11.5, 3.2, 1, len(metrics))
-    for axes, metric in zip(grid.flat, metrics, strict=True):
+    figure, panels = _panels(len(metrics), columns=2, height=3.0)
+    for axes, metric in zip(panels, metrics, strict=True):
         shown = [each for each in differences if each.metric == metric]
         below = np.cumsum(np.mean([each.shares for each in shown], axis=0))
         start, stop = np.searchsorted(below, [0.01, 0.99])
@@ -74,7 +83,7 @@ def difference_histograms(differences: Sequence[Differences]) -> str:
             axes.stairs(heights, each.edges[cuts], fill=True, color=colour, alpha=0.2)
             axes.stairs(heights, each.edges[cuts], color=colour, linewidth=1.5, label=label)
         axes.axvline(0, color="black", linewidth=0.8)
-        axes.set_xlabel(f"{metric.heading} of {model_name(shown[0].model)} minus that of the other method")
+        axes.set_xlabel(f"{metric.heading} of {model_name(shown[0].model)} minus the other's")
         axes.set_ylabel("Voxels (%)")
         axes.margins(y=0.12 * len(shown) + 0.05)
         axes.legend(fontsize=9, loc="upper center", framealpha=1, edgecolor="none")
@@ -121,14 +130,11 @@ def metric_maps(maps: Mapping[Metric, MaskedImage], models: Sequence[str], backg
 def quality_plots(measures: Sequence[QualityColumn], scans: int) -> str:
     """Each measure over the scans, in the order of the table; outliers are crosses."""
     titles = list(dict.fromkeys(measure.title for measure in measures))
-    rows = -(-len(titles) // 4)
-    figure, grid = new_figure(11.5, 2.2 * rows + 0.3, rows, 4)
-    for axes in grid.flat[len(titles) :]:
-        axes.set_visible(False)
+    figure, panels = _panels(len(titles), columns=4, height=2.3)
     places = np.arange(scans) + 1
     legend = {}
     for measure in measures:
-        axes = grid.flat[titles.index(measure.title)]
+        axes = panels[titles.index(measure.title)]
         values = measure.values
         colour = model_colour(measure.model) if measure.model else GREY
         axes.axhline(np.nanmedian(values), color=colour, linewidth=0.6, linestyle=":")

@@ -40,6 +40,10 @@ def test_the_report_of_six_subjects(six, open_report):
     expected = statistics[statistics.test == "paired_t"].statistic
     assert [float(text.replace(",", "")) for text in shown] == pytest.approx(list(expected), rel=0.006)
     assert page.locator("table.subjects tbody tr").count() == 18
+    means = statistics[statistics.test == "mean"].pivot(index="model", columns="metric", values="mean")
+    above_csd = means - means.loc["csd"]
+    assert above_csd.acc["sr2csd"] > 0 and above_csd.prediction_error["sr2csd"] > 0
+    assert "SR²-CSD" in page.locator("#smoothing").inner_text()
     page.locator("table.subjects a", has_text="sub-04").click()
     assert "sub-04" in page.locator("h1").inner_text()
 

@@ -1,0 +1,81 @@
+"""A finished run, read as the arrays that the comparison with another run takes."""
+
+import numpy as np
+
+from ..bids.images import read_masked
+from ..bids.responses import read_response
+from ..compare.agreement import FittedScan
+from ..compare.prediction import Signal, Tissues
+from ..core.errors import InputError
+from ..core.gradients import Shell
+from ..core.response import Response
+from ..fod.responses.profiles import convolution_matrix
+from ..fod.tissues import TISSUE_MODELS
+from ..records.group.pairs import read_maps
+from ..records.runs import Run, read_run_data
+from ..records.store import Store
+
+
+def _predicted_shells(run: Run) -> tuple[Shell, ...]:
+    """The weighted shells that were fitted. The b0s have no direction, and would outweigh the rest."""
+    shells = run.gradients.shells
+    return shells if TISSUE_MODELS[run.tissue_model].uses_all_shells else shells[-1:]
+
+
+def _changed(run: Run) -> InputError:
+    return InputError(f"{run.source} was changed while it was read; run the group level again")
+
+
+def _read_signal(run: Run, mask: np.ndarray) -> Signal:
+    dwi = read_masked(run.files["dwi"], mask)
+    shells = _predicted_shells(run)
+    mean = np.mean([dwi[:, shell.volumes].mean(axis=1) for shell in shells], axis=0)
+    return Signal(dwi.take(np.concatenate([shell.volumes for shell in shells]), axis=1), mean)
+
+
+def _read_response(run: Run, tissue: str, shells: tuple[Shell, ...]) -> Response:
+    """The run's response, relabelled for another scan's `shells`, whose b-values may differ a little."""
+    response = read_response(run.files[f"response_{tissue}"])
+    own = response.for_shells([shell.b for shell in _predicted_shells(run)])
+    return Response(own.coefficients, np.array([shell.b for shell in shells]))
+
+
+def _read_normalisation(run: Run, model: str, mask: np.ndarray) -> np.ndarray:
+    if not run.fits[model].settings["normalise"]:
+        return np.ones(mask.sum(), np.float32)
+    found = read_run_data(run.record)
+    fit_stages = found[0].fits.get(model) if found else None
+    record = Store(run.record.parent.parent, run.source).read(fit_stages[0]) if fit_stages else None
+    if record is None:
+        raise _changed(run)
+    return read_masked(record.files["normalisation"], mask)[:, 0]
+
+
+def _read_tissues(run: Run, other: Run, model: str, mask: np.ndarray) -> Tissues:
+    fit = run.fits[model]
+    fod, *isotropic = (read_masked(path, mask) for path in fit.fods.values())
+    shells = _predicted_shells(other)
+    wm_response, *responses = (_read_response(run, tissue, shells) for tissue in fit.fods)
+    columns = [convolution_matrix(wm_response, other.gradients, shells, fit.lmax)]
+    columns += [convolution_matrix(response, other.gradients, shells, 0) for response in responses]
+    return Tissues(
+        fod=fod,
+        isotropic=np.hstack([fod[:, :0], *isotropic]),
+        normalisation=_read_normalisation(run, model, mask),
+        convolution=np.hstack(columns, dtype=np.float32),
+        wm_signal=float(wm_response.coefficients[-1, 0]),
+    )
+
+
+def read_scan(run: Run, other: Run, models: list[str]) -> FittedScan:
+    """`run` with the fits `models`, ready to predict the signal of `other`."""
+    try:
+        tensor = read_maps([run.files["fa"], run.files["md"]], run.files["mask"])
+        signal = _read_signal(run, tensor.mask)
+        fits = {model: _read_tissues(run, other, model, tensor.mask) for model in models}
+        direction = read_masked(run.files["direction"], tensor.mask)
+        b0 = read_masked(run.files["dwiref"], tensor.mask)[:, 0]
+        return FittedScan(tensor, direction, b0, signal, fits)
+    finally:
+        if not run.is_unchanged():
+            raise _changed(run)
