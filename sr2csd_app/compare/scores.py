@@ -81,9 +81,9 @@ PREDICTION_ERROR = Metric(
     higher_is_better=False,
     score=lambda fods: (fods.first.prediction_error + fods.second.prediction_error) / 2,
 )
-FD_ERROR = Metric(
-    name="fd_error",
-    title="FD error",
+DENSITY_ERROR = Metric(
+    name="density_error",
+    title="Density error",
     description="Differences in fibre density, summed over a voxel's fixels, over its total density; "
     "a fixel without a partner differs by all its density",
     higher_is_better=False,
@@ -115,5 +115,5 @@ METRICS = (
         score=lambda fods: fods.peak_errors[1],
     ),
     PREDICTION_ERROR,
-    FD_ERROR,
+    DENSITY_ERROR,
 )

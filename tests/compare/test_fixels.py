@@ -43,7 +43,6 @@ def test_densities_equal_those_of_fod2fixel(mrtrix, tmp_path, lmax):
         theirs[voxel, :count] = (axes * afd[:, None])[start : start + count]
     our_densities, their_densities = (np.sort(np.linalg.norm(one, axis=2)) for one in (ours, theirs))
     differences = np.abs(our_densities - their_densities).sum(1) / their_densities.sum(1)
-    print("FIX", np.percentile(differences, [50, 90, 95, 99]), density_error(ours, theirs).mean())
     # The two sample the sphere on different grids, so the borders between lobes differ a little.
     assert np.median(differences) < 0.015 and np.percentile(differences, 90) < 0.05
     assert density_error(ours, theirs).mean() < 0.025

@@ -18,7 +18,7 @@ from sr2csd_app.validation.geometry import default_geometry
 from tests.datasets import QUICK, Scan, run_app, sidecar, simulate
 from tests.group.fixtures import SMALL
 
-METRICS = ["mse", "acc", "acc_no_l0", "ae", "pne", "prediction_error", "fd_error"]
+METRICS = ["mse", "acc", "acc_no_l0", "ae", "pne", "prediction_error", "density_error"]
 
 
 def group(bids, out, *flags):
@@ -62,7 +62,7 @@ def test_every_column_is_described_and_the_maps_hold_the_tables_values(six):
     mask = nib.load(f"{stem}_label-WM_mask.nii.gz").get_fdata() > 0
     assert nib.load(f"{stem}_model-tensor_param-fa_dwimap.nii.gz").get_fdata()[mask].min() > 0.3
     row = table(out, "reproducibility").query("participant_id == 'sub-01' and model == 'sr2csd'").iloc[0]
-    params = ("mse", "acc", "accNoL0", "ae", "pne", "predictionError", "fdError")
+    params = ("mse", "acc", "accNoL0", "ae", "pne", "predictionError", "densityError")
     for metric, param in zip(METRICS, params, strict=True):
         values = nib.load(f"{stem}_model-sr2csd_param-{param}_dwimap.nii.gz").get_fdata()
         assert values[mask].mean() == pytest.approx(row[metric])

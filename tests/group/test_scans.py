@@ -1,4 +1,4 @@
-"""The prediction error and the FD error from the files of real runs."""
+"""The prediction error and the density error from the files of real runs."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ import pytest
 from sr2csd_app.records.runs import list_runs
 from tests.datasets import QUICK, run_app, simulate
 
-SCORES = ["prediction_error", "fd_error"]
+SCORES = ["prediction_error", "density_error"]
 
 
 def compared(folder, scans, *flags):

@@ -75,7 +75,7 @@ def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, 
     result = run_app(bids, out, "--template", "Tubes", "--participant-label", "01", "02", level="group")
     assert result.code == 0, result.text
     count = nib.load(out / "group/desc-ssst_space-Tubes_stat-count_dwimap.nii.gz").get_fdata()
-    for metric in ("acc", "predictionError", "fdError"):
+    for metric in ("acc", "predictionError", "densityError"):
         ending = f"model-csd_param-{metric}_dwimap.nii.gz"
         mean = nib.load(out / f"group/desc-ssst_space-Tubes_stat-mean_{ending}").get_fdata()
         own = [nib.load(path).get_fdata() for path in out.glob(f"group/pairs/*/*space-Tubes_{ending}")]

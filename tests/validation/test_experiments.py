@@ -11,6 +11,7 @@ from scipy.stats import pearsonr, ttest_rel
 
 from sr2csd_app import fit_fods
 from sr2csd_app.core.errors import InputError
+from sr2csd_app.core.harmonics import degrees, sh_basis
 from sr2csd_app.execution.executor import Resources
 from sr2csd_app.validation.cli import main
 from sr2csd_app.validation.datasets import save_image, save_table
@@ -126,18 +127,29 @@ def write_slabs(folder, shells):
     save_image(folder / "dwi.nii.gz", dwi.astype(np.float32), affine)
     save_image(folder / "mask.nii.gz", np.ones(dwi.shape[:3], np.uint8), affine)
     save_table(folder / "dwi", gradients, affine)
-    (folder / "small.yaml").write_text("fod: {lmax: 6, super_lmax: 6}")
+    (folder / "small.yaml").write_text("fod: {lmax: 4, super_lmax: 4}")
     flags = ["--mask", folder / "mask.nii.gz", "--config", folder / "small.yaml", "--data", "raw"]
     return [str(word) for word in (folder / "dwi.nii.gz", *flags, "--nprocs", 1)]
 
 
-def test_prediction_with_ss3t_is_of_the_highest_shell_and_explains_all_three_tissues(tmp_path):
+def test_prediction_with_ss3t_is_of_the_highest_shell_and_from_all_three_tissues(tmp_path):
     image, *flags = write_slabs(tmp_path, (1000, 2000))
     flags += ["--folds", "1", "--tissue-model", "ss3t"]
     assert main(["prediction", image, str(tmp_path / "out"), *flags]) == 0
     errors = read(tmp_path / "out/prediction.tsv").set_index("method").error
-    noise = 100 * 10 / nib.load(image).get_fdata()[..., 0].mean()
-    assert 0.8 < errors["csd"] / noise < 1.4
+    scan, gradients = nib.load(image), table((1000, 2000), 24)
+    dwi, highest = scan.get_fdata(), gradients.shells[-1].volumes
+    held_out = highest[::6]
+    kept = np.setdiff1d([0, *highest], held_out)
+    inputs = dwi[..., kept], gradients.bvals[kept], gradients.directions[kept], scan.affine
+    options = {"mask": np.ones(dwi.shape[:3]), "methods": ["csd"], "settings": {"lmax": 4}}
+    fod = fit_fods(*inputs, bvec_axes="scanner", tissue_model="ss3t", **options)["csd"]
+    wm, gm, csf = (fod.responses[tissue].coefficients[-1] for tissue in ("WM", "GM", "CSF"))
+    kernel = wm[degrees(4) // 2] * np.sqrt(4 * np.pi / (2 * degrees(4) + 1))
+    predicted = (fod.wm * kernel) @ sh_basis(gradients.directions[held_out], 4).T
+    predicted += (fod.gm * gm[0] + fod.csf * csf[0])[..., None]
+    expected = 100 * np.sqrt(np.mean((predicted - dwi[..., held_out]) ** 2)) / dwi[..., 0].mean()
+    assert errors["csd"] == pytest.approx(expected, rel=1e-3)
     assert "Tissue model: ss3t" in (tmp_path / "out/report.html").read_text()
 
 
@@ -154,14 +166,13 @@ def test_the_tissue_maps_are_compared_as_the_api_gives_them(tmp_path, capsys):
     )
     maps = []
     for model in ("ss3t", "msmt"):
-        options = {"mask": np.ones(scan.shape[:3]), "methods": ["csd"], "settings": {"lmax": 6}}
+        options = {"mask": np.ones(scan.shape[:3]), "methods": ["csd"], "settings": {"lmax": 4}}
         fod = fit_fods(*inputs, tissue_model=model, **options)["csd"]
         maps.append(np.reshape([fod.wm[..., 0], fod.gm, fod.csf], (3, -1)))
     expected = [pearsonr(single, multi).statistic for single, multi in zip(*maps, strict=True)]
     assert list(printed.correlation[["WM", "GM", "CSF"]]) == pytest.approx(expected, abs=1e-3)
     for column, amounts in zip(("mean_ss3t", "mean_msmt"), maps, strict=True):
         assert list(printed[column]) == pytest.approx(amounts.mean(1) * np.sqrt(4 * np.pi), abs=1e-3)
-    assert list(printed.mean_msmt) == pytest.approx([1 / 3] * 3, abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import numpy as np
 
 from ...compare.prediction import LEVEL_SIGMA_MM
-from ...compare.scores import ACC, FD_ERROR, METRICS, MSE, PREDICTION_ERROR
+from ...compare.scores import ACC, DENSITY_ERROR, METRICS, MSE, PREDICTION_ERROR
 from ...compare.statistics import MIN_FOR_OUTLIERS, describe, stars
 from ...core.wording import listed, number
 from ...fod.tissues import TISSUE_MODELS
@@ -24,7 +24,7 @@ from ..figures import model_name
 from ..page import render_page
 from . import plots
 
-_MAPPED = (MSE, ACC, PREDICTION_ERROR, FD_ERROR)
+_MAPPED = (MSE, ACC, PREDICTION_ERROR, DENSITY_ERROR)
 
 
 def _title(cohort: Cohort) -> str:
