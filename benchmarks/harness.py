@@ -1,16 +1,20 @@
 """What every benchmark uses: data, timers, other programs, and the table of results."""
 
-import json
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
+
 from sr2csd_app.core.threads import use_threads
+from sr2csd_app.validation.accuracy import score_peaks
+from sr2csd_app.validation.cli import main as validate
 
 
 class Unavailable(Exception):
@@ -54,21 +58,26 @@ class Bench:
             raise Unavailable("SR2CSD_TEST_DATA does not name a folder of real scans")
         return Path(os.environ["SR2CSD_TEST_DATA"]).resolve()
 
-    def _phantom_tool(self, action: str, *words: object) -> str:
-        tool, truth = self.data.parent / "tools/phantom.py", self.data / "isbi2013/truth.npz"
-        command = [sys.executable, "-B", tool, action, truth, *map(str, words)]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
     def isbi_phantom(self, *options: object) -> Path:
-        """The ISBI 2013 phantom as a BIDS dataset, made with `options` such as `"--snr", 15`."""
+        """The geometry of ISBI 2013 as a BIDS dataset, by `sr2csd-validate phantom` with `options`.
+
+        Grey matter has the paper's diffusivity, unless they give another.
+        """
         folder = self.scratch / "_".join(["phantom", *map(str, options)])
         if not folder.exists():
-            self._phantom_tool("bids", folder, *options)
+            geometry = self.data / "isbi2013/geometry.json"
+            words = ["phantom", folder, "--geometry", geometry, "--gm-diffusivity", 0.2, *options]
+            with redirect_stdout(None):
+                if validate(list(map(str, words))):
+                    raise Unavailable(f"no phantom can be made from {geometry}")
         return folder
 
     def score(self, peaks: Path) -> dict[str, float]:
         """AE, PNE, AE_crossing and PNE_crossing of a peak image of that phantom."""
-        return json.loads(self._phantom_tool("score", peaks).split(" ", 1)[1])
+        truth = next(self.scratch.glob("phantom_*/derivatives/truth/**/*param-peaks_dwimap.nii.gz"))
+        images = (nib.load(path).get_fdata() for path in (truth, peaks))
+        scores = score_peaks(*(image.reshape(*image.shape[:3], -1, 3) for image in images))
+        return dict(zip(("AE", "PNE", "AE_crossing", "PNE_crossing"), scores.values(), strict=True))
 
     def time(self, function: Callable[[], Any], threads: int | None = None) -> tuple[Any, Cost]:
         """Call `function`. Call it once on a few voxels first, to leave compilation out."""

@@ -15,7 +15,10 @@ from sr2csd_app.preproc.mask import brain_mask
 from sr2csd_app.preproc.tables.coherence import check_gradients
 
 from .harness import Bench, Cost
-from .scans import Scan, load_scan
+from .scans import THREE_SHELLS, Scan, load_scan
+
+_NO_NOISE = 1e9
+"""As an SNR."""
 
 
 def run(bench: Bench) -> None:
@@ -26,9 +29,7 @@ def run(bench: Bench) -> None:
     whole = part if bench.quick else np.s_[:]
     _denoise(bench, "65 volumes", (), {"dwidenoise": whole, "DIPY": whole})
     # With this many volumes, dwidenoise would need about ten minutes for the whole phantom.
-    _denoise(
-        bench, "193 volumes", ("--shells", 1000, 2000, 3000, "--gm", 0.8), {"dwidenoise": part, "DIPY": whole}
-    )
+    _denoise(bench, "193 volumes", THREE_SHELLS, {"dwidenoise": part, "DIPY": whole})
     _ringing(bench)
     _gibbs(bench, _voxels(brain)[:, :, 20:40, : 2 if bench.quick else 8])
     _bias(bench, load_scan(bench.isbi_phantom("--snr", 15)))
@@ -69,7 +70,7 @@ def _denoise(bench: Bench, name: str, options: tuple, crops: dict[str, tuple | s
     """Each peer and we denoise the same crop, without a mask."""
     from dipy.denoise.localpca import mppca
 
-    clean, noisy = (_voxels(load_scan(bench.isbi_phantom("--snr", snr, *options))) for snr in (0, 15))
+    clean, noisy = (_voxels(load_scan(bench.isbi_phantom("--snr", snr, *options))) for snr in (_NO_NOISE, 15))
     peers = {
         "dwidenoise": lambda dwi: _peer(bench, "dwidenoise", dwi),
         "DIPY": lambda dwi: bench.time(lambda: mppca(dwi, suppress_warning=True)),
@@ -123,7 +124,7 @@ def _gibbs(bench: Bench, dwi: np.ndarray) -> None:
 
 def _bias(bench: Bench, scan: Scan) -> None:
     """The field scales the signal before the noise is added, as in a scanner."""
-    clean = _voxels(load_scan(bench.isbi_phantom("--snr", 0)))
+    clean = _voxels(load_scan(bench.isbi_phantom("--snr", _NO_NOISE)))
     x, y, z = np.meshgrid(*(np.linspace(-1, 1, size) for size in scan.mask.shape), indexing="ij")
     known = np.exp(0.25 * x - 0.15 * y * z + 0.3 * (x * x + y * y))
     noise = np.random.default_rng(0).normal(0, 1000 / 15, (2, *clean.shape))

@@ -15,7 +15,7 @@ from sr2csd_app.preproc.mask import brain_mask
 
 from .harness import Bench
 
-THREE_SHELLS = ("--shells", 1000, 2000, 3000, "--gm", 0.8)
+THREE_SHELLS = ("--shells", 1000, 2000, 3000, "--gm-diffusivity", 0.8)
 
 
 @dataclass(frozen=True, eq=False)

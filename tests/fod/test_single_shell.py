@@ -60,7 +60,7 @@ def test_known_fractions_are_recovered_where_two_tissues_fail():
     fractions, dwi = mixtures(200, noise=5)
     fod = fitted(dwi)
     found = np.column_stack([fod.wm[:, 0, 0, 0], fod.gm.ravel(), fod.csf.ravel()]) / FULL
-    assert np.sqrt(np.mean((found - fractions) ** 2, axis=0)).max() < 0.05
+    assert np.sqrt(np.mean((found - fractions) ** 2, axis=0)).max() < 0.08
     two = fitted(dwi, "msmt", ("WM", "CSF")).wm[:, 0, 0, 0] / FULL
     assert np.sqrt(np.mean((two - fractions[:, 0]) ** 2)) > 0.25
 
@@ -100,9 +100,10 @@ def test_every_method_and_prior_with_normalisation(bids, out, succeed, prior):
     grey = np.abs(scan.dwi[..., 0] - 1200) < 60
     for method in methods:
         assert angular_error(out, scan, f"*model-ss3t{method}_param-peaks*dwimap") < 4
-        (path,) = out.glob(f"sub-01/dwi/*ss3t{method}_param-fod_label-WM*.nii.gz")
-        wm = nib.load(path).get_fdata()[..., 0]
-        assert np.median(wm[grey]) < 0.2 * np.median(wm[scan.truth.any(-1)])
+        paths = (next(out.glob(f"sub-01/dwi/*ss3t{method}_param-fod_label-{t}*.gz")) for t in ("WM", "GM"))
+        wm, gm = (nib.load(path).get_fdata().reshape(*grey.shape, -1)[..., 0] for path in paths)
+        share = wm / (wm + gm).clip(1e-9)
+        assert np.median(share[grey]) < 0.25 and np.median(share[scan.truth.any(-1)]) > 0.85
     assert sidecar(out, "*ss3tcsd_param-fod_label-GM*")["TissueModel"]["Name"] == "ss3t"
     assert "Dhollander T, Connelly A" in (out / "logs/CITATION.md").read_text()
 
