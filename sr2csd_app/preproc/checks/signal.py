@@ -10,6 +10,7 @@ from ..acquisition import Acquisition
 from ..anisotropy import shell_moments
 from ..denoise.mppca import MIN_VOLUMES, choose_patch, denoise
 from ..gibbs import remove_ringing
+from ..gibbs.partial_fourier import ZeroFilling
 from ..head import Head
 from ..mask import mean_volume
 from ..prediction import weights_from
@@ -107,7 +108,7 @@ def _block(head: Head) -> tuple[slice, ...]:
     return tuple(slice(start, start + _BLOCK) for start in starts)
 
 
-def check_unringing(series: Acquisition, head: Head) -> Check | None:
+def check_unringing(series: Acquisition, head: Head, filling: ZeroFilling | None = None) -> Check | None:
     """Whether Gibbs removal fills the dips in diffusivity beside CSF (Perrone et al., 2015).
 
     The b0 rings downwards there and the weighted images upwards, so that the tissue seems hardly to diffuse.
@@ -132,7 +133,7 @@ def check_unringing(series: Acquisition, head: Head) -> Check | None:
         lowest = np.sort(attenuation)[: int(_LOWEST * len(attenuation))].mean(dtype=float)
         return float(1 - lowest / max(float(np.median(attenuation)), 1e-3))
 
-    return Check(DIFFUSIVITY_DIPS, dips(raw), dips(remove_ringing(raw, axis)))
+    return Check(DIFFUSIVITY_DIPS, dips(raw), dips(remove_ringing(raw, axis, filling)))
 
 
 def slice_steps(slices: np.ndarray, inside: np.ndarray) -> float:

@@ -56,7 +56,7 @@ def test_denoising_that_removes_anisotropy(phantom, still, monkeypatch):
 
 
 def test_gibbs_removal_that_adds_ringing(phantom, still, monkeypatch):
-    def sharpen(dwi, _):
+    def sharpen(dwi, *_):
         return 3 * dwi - 2 * ndimage.uniform_filter(dwi, (3, 3, 1, 1))
 
     monkeypatch.setattr(signal, "remove_ringing", sharpen)

@@ -10,12 +10,7 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
-from ..core.errors import InputError
-from ..core.jit import kernel
-from ..core.threads import thread_map
-
-MIN_SIZE = 10
-"""The fewest voxels along each axis of a slice."""
+from ...core.jit import kernel
 
 _SHIFTS = (np.r_[0:21, -1:-21:-1] / 40).astype(np.float32)
 """In voxels: twenty each way up to a half. Zero comes first, so that it wins a tie."""
@@ -33,26 +28,7 @@ _HISTORY = (_TERMS + 2) * _LANES
 """Two rows for each shift: the last step, and the sum of the last two."""
 
 
-def remove_ringing(dwi: np.ndarray, slice_axis: int = 2, *, in_place: bool = False) -> np.ndarray:
-    """`dwi` (x, y, z, n) without ringing in the planes across `slice_axis`. Zeros stay zero.
-
-    The wider ringing that zero-filled partial Fourier adds along the phase encoding is not removed.
-    """
-    plane = tuple(size for axis, size in enumerate(dwi.shape[:3]) if axis != slice_axis)
-    if min(plane) < MIN_SIZE:
-        raise InputError(f"slices of {plane[0]}×{plane[1]} voxels are too small to remove Gibbs ringing from")
-    dwi = dwi.astype(np.float32, copy=not in_place)
-
-    def correct(volume: int) -> None:
-        for image in np.moveaxis(dwi[..., volume], slice_axis, 0):
-            if image.any():
-                np.copyto(image.T, _unring_slice(np.ascontiguousarray(image.T)), where=image.T != 0)
-
-    thread_map(correct, range(dwi.shape[3]))
-    return dwi
-
-
-def _unring_slice(image: np.ndarray) -> np.ndarray:
+def unring_slice(image: np.ndarray) -> np.ndarray:
     """Split the slice into the parts that ring along each axis, and correct each along its own."""
     first = fft.irfft2(fft.rfft2(image) * _first_axis_filter(*image.shape), image.shape)
     return _unring_columns(first) + _unring_columns((image - first).T).T

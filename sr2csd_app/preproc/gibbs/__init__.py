@@ -1,0 +1,42 @@
+"""Removal of Gibbs ringing, slice by slice.
+
+`subvoxel` removes the ringing of any scan, and `partial_fourier` the wider ringing that zero filling adds.
+`spectrum` tells whether a scan was zero-filled.
+"""
+
+import numpy as np
+
+from ...core.errors import InputError
+from ...core.threads import thread_map
+from .partial_fourier import ZeroFilling, unring_zero_filled
+from .subvoxel import unring_slice
+
+MIN_SIZE = 10
+"""The fewest voxels along each axis of a slice."""
+
+
+def remove_ringing(
+    dwi: np.ndarray, slice_axis: int = 2, filling: ZeroFilling | None = None, *, in_place: bool = False
+) -> np.ndarray:
+    """`dwi` (x, y, z, n) without ringing in the planes across `slice_axis`. Zeros stay zero.
+
+    The wider ringing of partial Fourier is removed only if its `filling` is given.
+    """
+    plane = tuple(size for axis, size in enumerate(dwi.shape[:3]) if axis != slice_axis)
+    if min(plane) < MIN_SIZE:
+        raise InputError(f"slices of {plane[0]}×{plane[1]} voxels are too small to remove Gibbs ringing from")
+    dwi = dwi.astype(np.float32, copy=not in_place)
+
+    def correct(volume: int) -> None:
+        if filling:
+            images = np.moveaxis(dwi[..., volume], (slice_axis, filling.axis), (0, 1))
+        else:
+            images = np.moveaxis(dwi[..., volume], slice_axis, 0).swapaxes(1, 2)
+        for image in images:
+            if image.any():
+                raw = np.ascontiguousarray(image)
+                corrected = unring_zero_filled(raw, filling.cut) if filling else unring_slice(raw)
+                np.copyto(image, corrected, where=image != 0)
+
+    thread_map(correct, range(dwi.shape[3]))
+    return dwi
