@@ -110,6 +110,8 @@ def test_the_group_level_warns_until_the_participant_level_has_recomputed(releas
     assert f"sub-01_ses-1, sub-01_ses-2 were {WARNING}" in text and "1 to compute" in text
     assert WARNING in (released / "group.html").read_text()
     for name, table in tables().items():
+        if name == "statistics":  # Later metrics have rows of their own.
+            table = table[table.metric.isin(old_tables[name].metric)]
         assert set(old_tables[name]) <= set(table) and len(old_tables[name]) == len(table)
     # The pair is registered anew, and no longer from its FODs.
     assert list(tables()["reproducibility"].acc) == pytest.approx(
