@@ -66,11 +66,10 @@ def _preprocessing(folder):
         encoding = {"PhaseEncodingDirection": "j" if sign > 0 else "j-", "TotalReadoutTime": 0.05}
         scan = Scan(dwi, phantom.affine, gradients.bvals, gradients.directions, None)
         scan.write(folder / "bids", name, suffix=suffix, **encoding)
-    _run(
-        folder, "out", *DEGREES, "--methods", "csd", "--preproc", "denoise", "gibbs", "motion", "sdc", "bias"
-    )
+    steps = ["denoise", "gibbs", "motion", "sdc", "bias"]
+    _run(folder, "out", *DEGREES, "--methods", "csd", "--preproc", *steps)
     (run,) = list_runs(folder / "out").runs
-    assert all(step.ran for step in run.steps), [step.reason for step in run.steps]
+    assert [step.name for step in run.steps if step.ran] == steps, [step.reason for step in run.steps]
     return {"registered scan": _images(folder / "out")}
 
 
