@@ -36,6 +36,7 @@ from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
+from . import lanes
 from .environment import kernel_folders
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -71,6 +72,11 @@ def _digest(*values: object) -> str:
     return hashlib.sha256(repr(values).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
+@cache
+def _source_digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
 class _Cache(NullCache):
     """The compiled forms of one kernel. Whatever goes wrong with their files costs only a compilation."""
 
@@ -89,8 +95,8 @@ class _Cache(NullCache):
                 yield from KERNELS[value].needs()
 
     def _contents(self) -> list[Any]:
-        """The kernel's source file, and the global constants that Numba freezes into it."""
-        contents: list[Any] = [self._source]
+        """The kernel's source file, that of `lanes`, and the global constants that Numba freezes into it."""
+        contents: list[Any] = [self._source, _source_digest(lanes.__file__)]
         for value in self._globals():
             if isinstance(value, np.ndarray):
                 contents.append(value.tolist())

@@ -13,51 +13,70 @@ from .gradients import unit
 _GOLDEN_TURN = 3 - np.sqrt(5)
 """The golden angle over π. Points that follow each other by it never line up."""
 
-# The spiral is even but for its seam at the equator, which a few short steps smooth out. These three values
+# The spiral is even but for its seam at the equator, which a few short steps smooth out. These values
 # are empirical: longer steps overshoot, and more of them cost time at each start. They fix the constraint
 # axes, so a change alters every FOD a little.
 _REPULSION_STEPS = 40
+_MIRRORED_STEPS = 200  # An octant has three seams.
 _STEP_PER_FORCE = 0.03
 _LONGEST_STEP = 0.1  # of the spacing between axes
+
+_MIRRORS = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [-1, -1, 1]])
 
 _LARGEST_COSINE = 1 - 1e-9
 """Keeps the energy of a repeated direction finite."""
 
 
-def _fibonacci_spiral(count: int) -> np.ndarray:
-    """Unit vectors (count, 3) on the upper half of the sphere, each with the same area around it."""
-    index = np.arange(count)
-    z = (index + 0.5) / count
-    azimuth = index * np.pi * _GOLDEN_TURN
+def _on_sphere(z: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """Unit vectors (n, 3). Evenly spaced `z` give each the same area."""
     radius = np.sqrt(1 - z**2)
     return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
 
 
-def _repulsion(axes: np.ndarray) -> np.ndarray:
-    """The force (n, 3) on each axis along the sphere, for an energy of 1/sin³ of each pair's angle.
+def _repulsion(axes: np.ndarray, count: int) -> np.ndarray:
+    """The force (count, 3) along the sphere on the first of `axes`, for an energy of 1/sin³ of each angle.
 
     That is steeper than Coulomb's, so near neighbours decide.
     """
-    cosines = axes @ axes.T
+    pushed = axes[:count]
+    cosines = pushed @ axes.T
     np.fill_diagonal(cosines, 0)
     squared_sines = 1 - cosines**2
     force = -(cosines / (squared_sines * squared_sines * np.sqrt(squared_sines))) @ axes
-    outwards = (force * axes).sum(axis=1, keepdims=True)
-    return force - axes * outwards
+    outwards = (force * pushed).sum(axis=1, keepdims=True)
+    return force - pushed * outwards
+
+
+def _relaxed(axes: np.ndarray, mirrors: np.ndarray, steps: int) -> np.ndarray:
+    """`axes` and then their images in each of the further `mirrors`, after `steps` of repulsion."""
+    spacing = np.sqrt(2 * np.pi / (len(axes) * len(mirrors)))
+    for _ in range(steps):
+        # The force between neighbours goes with the inverse fifth power of their angle.
+        step = _STEP_PER_FORCE * spacing**5 * _repulsion(np.vstack(mirrors[:, None] * axes), len(axes))
+        length = np.linalg.norm(step, axis=1, keepdims=True)
+        axes = unit(axes + step / (1 + length / (_LONGEST_STEP * spacing)))
+    axes = np.vstack(mirrors[:, None] * axes)
+    axes.setflags(write=False)
+    return axes
 
 
 @cache
 def hemisphere(count: int) -> np.ndarray:
     """`count` unit vectors (count, 3), read-only: a Fibonacci spiral, relaxed by repulsion."""
-    axes = _fibonacci_spiral(count)
-    spacing = np.sqrt(2 * np.pi / count)
-    for _ in range(_REPULSION_STEPS):
-        # The force between neighbours goes with the inverse fifth power of their angle.
-        step = _STEP_PER_FORCE * spacing**5 * _repulsion(axes)
-        length = np.linalg.norm(step, axis=1, keepdims=True)
-        axes = unit(axes + step / (1 + length / (_LONGEST_STEP * spacing)))
-    axes.setflags(write=False)
-    return axes
+    index = np.arange(count)
+    spiral = _on_sphere((index + 0.5) / count, index * np.pi * _GOLDEN_TURN)
+    return _relaxed(spiral, _MIRRORS[:1], _REPULSION_STEPS)
+
+
+@cache
+def mirrored_hemisphere(quarter: int) -> np.ndarray:
+    """Unit vectors (4 quarter, 3), read-only: those of one octant, then their images in x, in y and in both.
+
+    They are about as even as those of `hemisphere`, and `products` evaluates harmonics faster on them.
+    """
+    middles = np.arange(quarter) + 0.5
+    spiral = _on_sphere(middles / quarter, np.pi / 2 * (middles * _GOLDEN_TURN / 2 % 1))
+    return _relaxed(spiral, _MIRRORS, _MIRRORED_STEPS)
 
 
 def spread_subset(directions: np.ndarray, count: int) -> np.ndarray:

@@ -18,7 +18,8 @@ import numpy as np
 from scipy.linalg import block_diag, eigvalsh
 
 from ...core.harmonics import coefficient_count, sh_basis
-from ...core.sphere import hemisphere
+from ...core.products import by_mirror_class
+from ...core.sphere import mirrored_hemisphere
 
 _PAPERS_AXES = 300
 _AXES_PER_COEFFICIENT = 3
@@ -30,7 +31,8 @@ _LEAST_RELATIVE_CURVATURE = 1e-12
 
 def constraint_directions(lmax: int) -> np.ndarray:
     """The axes (N, 3) along which an FOD may not be negative: the paper's 300, or more above lmax 12."""
-    return hemisphere(max(_PAPERS_AXES, _AXES_PER_COEFFICIENT * coefficient_count(lmax)))
+    count = max(_PAPERS_AXES, _AXES_PER_COEFFICIENT * coefficient_count(lmax))
+    return mirrored_hemisphere(math.ceil(count / 4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,13 @@ class Problem:
         isotropic_tissues = len(self.hessian) - to_amplitudes.shape[1]
         column_length = np.linalg.norm(to_amplitudes[:, 0])
         return block_diag(to_amplitudes, np.eye(isotropic_tissues) * column_length)
+
+    @cached_property
+    def in_classes(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The order (p,) in which kernels hold the unknowns, and the blocks of C before `mirror_all`."""
+        order, blocks = by_mirror_class(constraint_directions(self.lmax), self.lmax)
+        tissues = self.constraints[4 * len(blocks[0]) :, len(order) :]
+        return np.r_[order, len(order) : len(self.hessian)], [*blocks, tissues]
 
     @cached_property
     def curvatures(self) -> tuple[float, float]:
