@@ -20,6 +20,8 @@ SETTINGS_OF_FLAGS = {
     "normalise": "normalise",
     "fix_gradients": "fix_gradients",
     "merge_runs": "merge_runs",
+    "output_space": "output_space",
+    "output_resolution": "output_resolution",
     "preproc": "preproc.steps",
     "prior": "fod.prior",
     "solver": "fod.solver",
@@ -136,6 +138,8 @@ def _add_processing(group: Any) -> None:
     _flag(group, "--mask", type=Path, metavar="FILE", help=about_mask)
     _setting(group, "--fix-gradients")
     _setting(group, "--merge-runs")
+    _setting(group, "--output-space")
+    _setting(group, "--output-resolution", type=float, metavar="MM")
     _setting(group, "--directions", type=int, metavar="N")
     _setting(group, "--methods", action=SomeOf, valid=list(METHODS), metavar="METHOD")
     _setting(group, "--tissue-model")

@@ -84,6 +84,7 @@ def _describe_run(run: RunPlan) -> list[str]:
         ("mask", str(run.mask or "estimated")),
         ("steps", ", ".join(step.name for step in run.steps if step.run) or "none"),
         *(("left out", f"{step.name}: {step.reason}") for step in run.steps if not step.run),
+        *([("output", run.space.describe())] if run.space else []),
         ("model", f"{run.tissue_model} with {', '.join(run.tissues)}: {run.tissue_reason}"),
         ("methods", ", ".join(run.settings.methods) + prior),
         ("memory", f"about {gigabytes(run.memory)}"),

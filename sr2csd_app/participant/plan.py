@@ -29,6 +29,7 @@ from .fieldmaps.choice import choose_fieldmaps
 from .inputs.images import protocol_of, read_images
 from .inputs.scans import Scan, find_scans
 from .inputs.scheme import choose_volumes, joint_gradients
+from .inputs.space import OutputSpace, T1wFile, plan_space
 
 _TISSUES_OF_FILES = {1: ("WM",), 2: ("WM", "CSF"), 3: ("WM", "GM", "CSF")}
 _BRAIN_SHARE = 0.25
@@ -54,6 +55,13 @@ class RunPlan:
     fieldmap_verdicts: list[FieldMapVerdict] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What was inferred, and is no cause for concern."""
+    space: OutputSpace | None = None
+    """None if the results stay on the scan's grid."""
+
+    @property
+    def t1w(self) -> T1wFile | None:
+        """The image that the results lie on, if any."""
+        return self.space.t1w if self.space else None
 
     @property
     def sign_rule(self) -> str:
@@ -159,25 +167,43 @@ def _image_bytes(series: Sequence[Series]) -> int:
     return sum(4 * math.prod(one.header.shape[:3]) * len(one.gradients) for one in series)
 
 
-def estimate_memory(scan: Scan, fieldmaps: Sequence[Series], voxels: float | None, settings: Settings) -> int:
-    """The peak memory of a run, in bytes, with so many `voxels` in its mask."""
+def _output_bytes(scan: Scan, space: OutputSpace | None) -> float:
+    """The brain's box is not known yet, so the scan's field of view stands in for it."""
+    return _image_bytes(scan.parts) * (space.growth if space else 1)
+
+
+def estimate_memory(
+    scan: Scan,
+    fieldmaps: Sequence[Series],
+    voxels: float | None,
+    settings: Settings,
+    space: OutputSpace | None = None,
+) -> int:
+    """The peak memory of a run, in bytes, with so many `voxels` in its mask on the scan's grid."""
     grid = math.prod(scan.parts[0].header.shape[:3])
-    voxels = voxels or _BRAIN_SHARE * grid
+    voxels = (voxels or _BRAIN_SHARE * grid) * (space.growth if space else 1)
     images = _image_bytes([*scan.parts, *fieldmaps])
     joining = max(_image_bytes([part]) for part in scan.parts) if len(scan.parts) > 1 else 0
     signal = 4 * voxels * sum(len(part.gradients) for part in scan.parts)
     raw, noise = (signal, images / 2) if PRIORS[settings.fod.prior].needs_raw else (0, 0)
     preprocessing = images + 200 * grid + max(joining + noise, raw) + signal
+    if space:
+        # The parts are kept: first beside the joined scan and the T1w image, then beside the output.
+        registering = _image_bytes(scan.parts) + 200 * grid + (16 * space.t1w.voxels if space.t1w else 0)
+        resampling = _output_bytes(scan, space) + 60 * grid * space.growth + raw + signal
+        preprocessing = images + noise + max(registering, resampling)
     fits = signal + raw + 4 * voxels * 8 * coefficient_count(max(settings.fod.super_lmax, settings.fod.lmax))
     return int(450 * 2**20 + max(preprocessing, fits))
 
 
-def _check_memory(scan: Scan, needed: int, resources: Resources) -> list[str]:
+def _check_memory(scan: Scan, space: OutputSpace | None, needed: int, resources: Resources) -> list[str]:
     if resources.has_room_for(needed):
         return []
     limit = "--mem allows" if resources.mem else "this machine grants"
     message = f"it needs about {gigabytes(needed)} of memory, but {limit} {gigabytes(resources.memory)}"
-    if resources.mem or _image_bytes(scan.parts) > resources.memory:
+    if space and space.growth > 1:
+        message += f" (the output has voxels of {space.voxel_mm:g} mm; see --output-resolution)"
+    if resources.mem or _output_bytes(scan, space) > resources.memory:
         raise InputError(f"{scan.parts[0].header.path}: {message}")
     return [f"This run may be killed: {message}."]
 
@@ -206,11 +232,13 @@ def _plan_run(
     notes += unusable_values(protocols, map_protocols, steps)
     mask = mask or first.mask
     voxels = int(read_mask(mask, first.header).sum()) if mask else None
-    memory = estimate_memory(scan, choice.fieldmaps, voxels, settings)
+    space = plan_space(scan, catalogue.dataset, settings)
+    notes += space.warnings if space else []
+    memory = estimate_memory(scan, choice.fieldmaps, voxels, settings, space)
     for part in scan.parts:
         notes += filter(None, [part.header.doubt, *part.warnings, *part.table.notes])
     return RunPlan(
-        source=scan.source,
+        source=space.source if space else scan.source,
         parts=scan.parts,
         fieldmaps=choice.fieldmaps,
         mask=mask,
@@ -220,9 +248,10 @@ def _plan_run(
         responses=_for_scan(responses, gradients) if responses else None,
         settings=settings,
         memory=memory,
-        warnings=[*scan.warnings, *choice.warnings, *notes, *_check_memory(scan, memory, resources)],
+        warnings=[*scan.warnings, *choice.warnings, *notes, *_check_memory(scan, space, memory, resources)],
         fieldmap_verdicts=choice.verdicts,
         notes=choice.notes,
+        space=space,
     )
 
 

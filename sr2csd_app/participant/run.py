@@ -14,6 +14,7 @@ from ..fod.priors import PRIORS
 from ..records.runs import Run, assemble_run, read_run_data
 from ..records.stages import RunData, StageData
 from ..records.store import Store, fingerprint
+from .inputs.space import same_space
 from .plan import RunPlan
 from .stages import STAGE_KINDS
 from .stages.stage import Stage, stage_of
@@ -147,6 +148,7 @@ def _retire_overlapping(plan: RunPlan, store: Store) -> None:
             other
             and other.source != plan.source
             and other.variant == plan.variant
+            and same_space(other.source, plan.source)
             and inputs & {*other.inputs}
         ):
             log.warning("replaces %s, which was fitted from the same series", other.source)

@@ -41,7 +41,7 @@ def join(work: Workspace, register: bool, own_mask: bool) -> None:
     work.placements = work.placements or _place_rigidly(parts, register, work.follows_head, scan)
     _match_parts(parts, work.placements, scan)
     scan.dwi = np.empty(0)  # So that the first part is freed once it is copied.
-    scan.dwi, scan.gradients = _resample(parts, work.placements)
+    scan.dwi, scan.gradients = resample_parts(parts, work.placements, keep=work.keeps_parts)
     is_undistorted = work.placements[0].field is not None
     if len(parts) > 1 or is_undistorted or not parts[0].motion.is_still:
         _mask_again(work, own_mask)
@@ -54,7 +54,7 @@ def _mask_again(work: Workspace, own_mask: bool) -> None:
     scan = work.scan
     work.tissue = brain_mask(scan.dwi, scan.gradients, scan.affine)
     mask = work.tissue if own_mask else scan.mask
-    missed = _fill_unseen(work.parts, work.placements, scan, mask)
+    missed = fill_unseen(work.parts, work.placements, scan, mask, scan.affine)
     if not (mask & ~missed).any():
         raise InputError(f"{work.parts[0].series.name}: the parts of this scan do not cover the same tissue")
     if own_mask:
@@ -118,15 +118,19 @@ def _differ_in_echo_time(series: Acquisition, reference: Acquisition) -> bool:
     return isinstance(own, float) and isinstance(other, float) and abs(own - other) > _OTHER_ECHO_TIME * other
 
 
-def _resample(parts: Sequence[Part], placements: Sequence[Placement]) -> tuple[np.ndarray, Gradients]:
-    """All volumes corrected, and their table. A lone part is overwritten; several are freed one by one."""
+def resample_parts(
+    parts: Sequence[Part], placements: Sequence[Placement], keep: bool = False
+) -> tuple[np.ndarray, Gradients]:
+    """All volumes corrected, and their table. The parts' voxels are used up, unless they are to be kept."""
+    target = placements[0].target
     counts = [len(part.series.gradients) for part in parts]
     dwi = parts[0].series.dwi
-    if len(parts) > 1:
-        dwi = np.empty((*parts[0].grid.shape, sum(counts)), np.float32, order="F")
+    if keep or len(parts) > 1 or target.shape != dwi.shape[:3]:
+        dwi = np.empty((*target.shape, sum(counts)), np.float32, order="F")
     for part, placement, end, count in zip(parts, placements, np.cumsum(counts), counts, strict=True):
         resample_series(part.series.dwi, part.grid, part.motion.warps, placement, dwi[..., end - count : end])
-        part.series.dwi = np.empty((*part.grid.shape, 0), np.float32)
+        if not keep:
+            part.series.dwi = np.empty((*part.grid.shape, 0), np.float32)
     tables = [part.series.gradients for part in parts]
     gradients = Gradients(
         np.concatenate([t.bvals for t in tables]), np.vstack([t.directions for t in tables])
@@ -141,12 +145,19 @@ def head_poses(parts: Sequence[Part], placements: Sequence[Placement]) -> np.nda
     )
 
 
-def _fill_unseen(
-    parts: Sequence[Part], placements: Sequence[Placement], scan: Preprocessed, mask: np.ndarray
+def fill_unseen(
+    parts: Sequence[Part],
+    placements: Sequence[Placement],
+    scan: Preprocessed,
+    mask: np.ndarray,
+    affine: np.ndarray,
 ) -> np.ndarray:
-    """Predict what a volume's field of view missed of `mask`. Returns the voxels that too many missed."""
+    """Predict what a volume's field of view missed of `mask`. Returns the voxels that too many missed.
+
+    `affine` takes the voxels of `scan` to the points from which the `placements` start.
+    """
     voxels = np.argwhere(mask)
-    points = move(scan.affine, voxels)
+    points = move(affine, voxels)
     views = [
         (part.grid, part.motion.matrices @ placed.pose)
         for part, placed in zip(parts, placements, strict=True)

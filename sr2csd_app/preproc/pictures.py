@@ -65,6 +65,8 @@ class Panel:
     image: np.ndarray
     colours: str
     limits: tuple[float, float]
+    outline: np.ndarray | None = None
+    """A mask of the image's shape, whose edge is drawn on it."""
 
 
 @dataclass(frozen=True, eq=False)

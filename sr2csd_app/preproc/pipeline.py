@@ -12,13 +12,13 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.voxels import gather
 from .acquisition import Acquisition
 from .joining import join
 from .objections import against_registration
 from .parts import Part
 from .pictures import Plane
 from .plan import Decision
+from .removed_noise import with_noise
 from .result import Preprocessed, StepRecord
 from .steps import STEPS
 from .steps.step import Phase
@@ -41,12 +41,26 @@ def preprocess(
     `fieldmaps` serve only to estimate distortion. A `mask` is on the grid of the first part, and is returned
     as it is. `show(name)` is entered around each piece of work.
     """
+    return run_steps(parts, fieldmaps, plan, mask, keep_raw, show, keep_parts=False).scan
+
+
+def run_steps(
+    parts: Sequence[Acquisition],
+    fieldmaps: Sequence[Acquisition],
+    plan: Sequence[Decision],
+    mask: np.ndarray | None,
+    keep_raw: bool,
+    show: Callable[[str], AbstractContextManager[object]],
+    keep_parts: bool,
+) -> Workspace:
+    """As `preprocess`. With `keep_parts`, the result can go on to `space.output`, which makes its `raw`."""
     if mask is not None and not mask.any():
         raise InputError(f"{parts[0].name}: the mask is empty")
     phases = {STEPS[decision.name].phase for decision in plan if decision.run}
     with show("mask"):
-        needs_head = len(parts) > 1 or bool(phases - {Phase.ACQUIRED})
+        needs_head = keep_parts or len(parts) > 1 or bool(phases - {Phase.ACQUIRED})
         work = _start(parts, fieldmaps, mask, needs_head, keep_raw)
+    work.keeps_parts = keep_parts
     work.scan.steps = [StepRecord(decision.name, decision.run, decision.reason) for decision in plan]
 
     def run(phase: Phase) -> None:
@@ -60,7 +74,7 @@ def preprocess(
 
     run(Phase.ACQUIRED)
     run(Phase.GEOMETRY)
-    if Phase.GEOMETRY in phases or len(parts) > 1:
+    if Phase.GEOMETRY in phases or len(parts) > 1 or keep_parts:
         may_register = bool(phases) and not against_registration([part.protocol for part in parts])
         with show("resample"):
             join(work, register=work.follows_head or may_register, own_mask=mask is None)
@@ -68,14 +82,16 @@ def preprocess(
     for conclude in work.after_joining:
         conclude()
     work.after_joining.clear()  # They refer to `work`, and the cycle would keep the scan in memory.
-    _restore_noise(work)
+    if not keep_parts:
+        placements = work.placements or [work.parts[0].unmoved]
+        work.scan.raw = with_noise(work.scan.dwi, work.scan.mask, work.parts, placements, work.removed_noise)
     run(Phase.JOINED)
     if mask is None and (share := work.scan.mask.mean()) > _WIDE_MASK:
         work.scan.warnings.append(
             f"The mask takes {share:.0%} of the image, more than a whole brain would. If it holds other "
             "tissue or fluid, as around a spinal cord or a fixed specimen, give your own with --mask."
         )
-    return work.scan
+    return work
 
 
 def _start(
@@ -94,17 +110,3 @@ def _start(
     )
     plane = Plane.through(tissue, first.grid, first.series.protocol.slice_axis)
     return Workspace(parts, fieldmaps, scan, tissue, plane, keep_raw)
-
-
-def _restore_noise(work: Workspace) -> None:
-    """Make the scan's `raw` signal, by moving what denoising removed as the volumes were moved."""
-    if not work.removed_noise:
-        return
-    scan = work.scan
-    scan.raw = gather(scan.dwi, scan.mask)
-    start = 0
-    for part, placement in zip(work.parts, work.placements or [work.parts[0].unmoved], strict=True):
-        stop = start + len(part.series.gradients)
-        if noise := work.removed_noise.pop(part, None):
-            noise.add_to(scan.raw[:, start:stop], scan.mask, part, placement)
-        start = stop

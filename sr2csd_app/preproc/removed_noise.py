@@ -1,8 +1,11 @@
 """What denoising takes from a series, kept so that a prior can see the signal without denoising."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..core.threads import thread_map
+from ..core.voxels import gather
 from .parts import Part
 from .resample import Placement
 
@@ -36,3 +39,23 @@ class RemovedNoise:
             signal[:, volume] += placement.apply(values, part.grid, warps[volume])[mask]
 
         thread_map(add, range(len(warps)))
+
+
+def with_noise(
+    dwi: np.ndarray,
+    mask: np.ndarray,
+    parts: Sequence[Part],
+    placements: Sequence[Placement],
+    removed: dict[Part, RemovedNoise],
+) -> np.ndarray | None:
+    """The rows (V, n) of the joined `dwi` as without denoising, if noise was kept. Empties `removed`."""
+    if not removed:
+        return None
+    raw = gather(dwi, mask)
+    start = 0
+    for part, placement in zip(parts, placements, strict=True):
+        stop = start + len(part.series.gradients)
+        if noise := removed.pop(part, None):
+            noise.add_to(raw[:, start:stop], mask, part, placement)
+        start = stop
+    return raw

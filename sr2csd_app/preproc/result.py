@@ -51,7 +51,7 @@ class Column:
 
 @dataclass(eq=False)
 class Preprocessed:
-    """A scan that is ready to fit, on the grid of its first part."""
+    """A scan that is ready to fit, on the grid of its first part unless another was asked for."""
 
     dwi: np.ndarray
     affine: np.ndarray

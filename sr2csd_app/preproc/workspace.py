@@ -28,6 +28,8 @@ class Workspace:
     """The slice of `scan` that pictures show."""
     keeps_raw: bool
     """Whether the signal is also wanted without denoising."""
+    keeps_parts: bool = False
+    """Whether the parts' voxels and their removed noise outlast the joining, to be read for another grid."""
     placements: list[Placement] = field(default_factory=list)
     """Where each part lies, once a step or the joining has settled that."""
     follows_head: bool = False

@@ -18,6 +18,7 @@ _UNKNOWN_TO_BIDS = (
     "*_dwimap.*",
     "*_dwiref.*",
     "*_timeseries.*",
+    "*_xfm.*",
     "*_dwi.bval",  # The schema allows desc- on a diffusion image, but not yet on its table.
     "*_dwi.bvec",
 )

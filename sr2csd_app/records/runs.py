@@ -1,7 +1,8 @@
 """The finished runs of an output folder, for the group level and the reports.
 
-A run is one scan under one choice of `--directions` and of tissue model. Its own record is written last and
-names the fingerprint of each of its stages, so a run that is half done or of mixed origin is not listed.
+A run is one scan under one choice of `--directions`, of output grid and of tissue model.
+Its own record is written last and names the fingerprint of each of its stages, so a run that is half done or
+of mixed origin is not listed.
 """
 
 import re
@@ -17,6 +18,7 @@ from ..fod.priors.prior import Calibration
 from ..preproc.checks import Check
 from ..preproc.pictures import Pictures
 from ..preproc.result import StepRecord
+from ..preproc.space.output import SpaceRecord
 from ..preproc.steps import MEASURES
 from .fit_names import FitName
 from .stages import (
@@ -69,7 +71,7 @@ class Run:
     output_dir: Path
     record: Path
     source: str
-    """The input's entities as spelled, such as `sub-01_ses-1_run-02`."""
+    """The input's entities as spelled, such as `sub-01_ses-1_run-02`, and the output's `space` and `res`."""
     variant: str
     """Empty, or such as `dirs45` under `--directions 45`."""
     tissue_model: str
@@ -106,6 +108,8 @@ class Run:
     """How each correction was judged. Version 0.1.0 made no checks."""
     methods: list[str] = field(default_factory=list)
     """The paragraphs of its methods text. Version 0.1.0 recorded none."""
+    space: SpaceRecord | None = None
+    """None if it lies on the scan's own grid."""
 
     @property
     def name(self) -> str:
@@ -232,6 +236,7 @@ def assemble_run(output_dir: Path, record: Path, data: RunData, fingerprint: str
         notes=data.notes,
         checks=[Check(MEASURES[one.measure], one.before, one.after, one.subject) for one in scan.checks],
         methods=data.methods,
+        space=scan.space,
     )
 
 

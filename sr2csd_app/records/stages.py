@@ -7,6 +7,7 @@ from typing_extensions import TypedDict  # pydantic cannot read that of `typing`
 
 from ..fod.priors.prior import Calibration
 from ..preproc.result import StepRecord
+from ..preproc.space.output import SpaceRecord
 from ..preproc.tables.coherence import GradientCheck
 
 SettingValues = dict[str, Any]
@@ -114,6 +115,7 @@ class PreprocData(SharedData):
     directions: list[list[float]]
     gradient_check: TableCheck
     checks: list[StoredCheck] = field(default_factory=list)
+    space: SpaceRecord | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -34,6 +34,10 @@ class Settings(Section):
     """Apply the flip or swap of the gradient table's axes that the check is sure of, and record it."""
     merge_runs: bool = False
     """Fit the runs of a session as one scan."""
+    output_space: Literal["native", "T1w"] = "native"
+    """Where the results lie: on the scan as acquired, or registered rigidly to the subject's T1w image."""
+    output_resolution: float | None = Field(default=None, ge=0.01, le=100)
+    """Resample to isotropic voxels of this many mm, cropped to the brain, and fit there."""
     preproc: PreprocSettings = PreprocSettings()
     fod: FodSettings = FodSettings()
     group: GroupSettings = GroupSettings()

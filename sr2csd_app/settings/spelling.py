@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-_SYNONYMS = {"fiber": "fibre"}
+_SYNONYMS = {"fiber": "fibre", "t1w": "T1w"}
 _KEY_SYNONYMS = {"normalize": "normalise", "method": "methods", "preproc": "preproc.steps"}
 _YES = ("true", "yes", "on", "1")
 _NO = ("false", "no", "off", "0")

@@ -10,12 +10,14 @@ from ..._version import __version__
 from ...bids.files import write_arrays, write_text, write_tsv
 from ...bids.series import Series
 from ...bids.tables import format_bvals, format_bvecs
+from ...bids.transforms import format_itk
 from ...core.errors import InputError
 from ...core.wording import listed
 from ...execution.console import step
 from ...preproc.mask import mean_volume
 from ...preproc.metadata import KEYS
 from ...preproc.result import Preprocessed
+from ...preproc.space import output
 from ...preproc.steps import STEPS, bias, denoise
 from ...preproc.steps.step import Phase
 from ...records.runs import Run
@@ -46,6 +48,10 @@ def _declare(plan: RunPlan, _: Sequence[Stage]) -> list[Stage]:
         # Not among the settings, which decide what the group level pools: a mended table is a right table.
         plan.settings.fix_gradients,
     ]
+    if plan.space:
+        settings["output_space"] = plan.settings.output_space
+        settings["output_resolution"] = plan.settings.output_resolution
+        inputs.append(plan.t1w and [plan.t1w.name, _digest(plan.t1w.path)])
     return [
         Stage(kind="preproc", name=plan.stage_name("preproc"), settings=settings, inputs=inputs, run=_run)
     ]
@@ -74,6 +80,8 @@ def _run(work: Work, writer: Writer) -> PreprocData:
     with step("write scan"):
         _write_scan(writer, corrected, checks, seconds)
         _write_evidence(writer, scan, b0)
+        if corrected.space and corrected.space.t1w:
+            _write_transform(writer, corrected.space.t1w)
     work.keep(scan)
     x, y, z = scan.mask.shape
     return PreprocData(
@@ -88,6 +96,7 @@ def _run(work: Work, writer: Writer) -> PreprocData:
         checks=checks,
         qc=_quality(scan, b0, corrected.bad_voxels),
         warnings=scan.warnings,
+        space=corrected.space,
     )
 
 
@@ -138,6 +147,21 @@ def _write_evidence(writer: Writer, scan: Preprocessed, b0: np.ndarray) -> None:
         about = {name: described(columns[name].description, columns[name].units) for name in scan.confounds}
         writer.sidecar("confounds", stem, (), **about)
     write_arrays(writer.path("pictures", writer.stem("pictures", folder="records") + ".npz"), scan.pictures)
+
+
+def _write_transform(writer: Writer, t1w: output.T1wRecord) -> None:
+    stem = writer.stem("xfm", **{"from": "dwi", "to": "T1w", "mode": "image"})
+    write_text(writer.path("transform", f"{stem}.txt"), format_itk(np.array(t1w.to_scan)))
+    writer.sidecar(
+        "transform",
+        stem,
+        (),
+        Description="The rigid ITK transform that moves an image of the native results onto the T1w image",
+        Registered=t1w.registered,
+        Shift=t1w.shift_mm,
+        Rotation=t1w.rotation_deg,
+        Contrast=t1w.contrast,
+    )
 
 
 def _volumes_of(every: Sequence[Series]) -> list[dict[str, object]]:
@@ -193,7 +217,12 @@ def _sentences(run: Run) -> list[str]:
             f"At most {count} evenly spread directions per shell were kept, by greedy selection."
         )
     sentences += [STEPS[record.name].sentence(record) for record in run.steps if record.ran]
-    if sum(STEPS[record.name].phase is Phase.GEOMETRY for record in run.steps if record.ran) > 1:
+    geometric = sum(STEPS[record.name].phase is Phase.GEOMETRY for record in run.steps if record.ran)
+    if run.space:
+        sentences.append(output.sentence(run.space))
+    if run.space and geometric:
+        sentences.append("This and all geometric corrections were applied in one interpolation.")
+    elif geometric > 1:
         sentences.append("All geometric corrections were applied in one interpolation.")
     if run.checks:
         sentences.append(

@@ -34,12 +34,14 @@ class Writer:
         """The JSON file of `stem`. Its sources are the images `made_from`, and the input."""
         own = [f"bids::{self.plan.folder.as_posix()}/{source}.nii.gz" for source in made_from]
         raw = [f"bids:raw:{series.name}" for series in (*self.plan.parts, *self.plan.fieldmaps)]
+        if t1w := self.plan.t1w:
+            raw.append(f"bids:raw:{t1w.name}")
         write_json(self.path(f"{role}_json", f"{stem}.json"), sidecar(content, own + raw))
 
     def image(self, role: str, stem: str, data: np.ndarray, affine: np.ndarray, **content: object) -> None:
         """An image that was made from the input."""
         write_image(self.path(role, f"{stem}.nii.gz"), data, affine)
-        self.sidecar(role, stem, (), **content)
+        self.sidecar(role, stem, (), **content, **self._space)
 
     def rows(
         self,
@@ -53,4 +55,12 @@ class Writer:
         """An image that was made from the preprocessed scan. `grid` is the mask of `rows` and the affine."""
         write_masked(self.path(role, f"{stem}.nii.gz"), rows, *grid)
         sources = [*made_from, self.stem("dwi", "preproc"), self.stem("mask", "brain")]
-        self.sidecar(role, stem, sources, **content)
+        self.sidecar(role, stem, sources, **content, **self._space)
+
+    @property
+    def _space(self) -> dict[str, str]:
+        """The keys that BIDS asks of an image whose name has `space-T1w` or `res`."""
+        keys = {"SpatialReference": f"bids:raw:{self.plan.t1w.name}"} if self.plan.t1w else {}
+        if voxel_mm := self.plan.settings.output_resolution:
+            keys["Resolution"] = f"{voxel_mm:g} mm, isotropic"
+        return keys

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..space.registration import T1W_INFORMATION
 from . import bias, denoise, drift, gibbs, motion, sdc
 from .step import Step
 
@@ -9,4 +10,5 @@ STEPS: dict[str, Step[Any]] = {
     step.name: step for step in (drift.STEP, denoise.STEP, gibbs.STEP, motion.STEP, sdc.STEP, bias.STEP)
 }
 MEASURES = {measure.name: measure for step in STEPS.values() for measure in step.measures}
-"""What the steps are checked by."""
+"""What the steps, and the registration to a T1w image, are checked by."""
+MEASURES[T1W_INFORMATION.name] = T1W_INFORMATION

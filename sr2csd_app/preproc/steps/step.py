@@ -28,7 +28,7 @@ class Phase(Enum):
     GEOMETRY = auto()
     """The same, but the step only estimates: it gives the parts a motion or a placement."""
     JOINED = auto()
-    """The whole scan on its final grid."""
+    """The whole scan on the first part's grid. `space/regrid.py` must repeat what the step does to it."""
 
 
 class NoOptions(Section):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...preproc.pictures import Panel, Pictures, Plot
 from ...preproc.result import StepRecord
+from ...preproc.space import output
 from ...preproc.steps import STEPS, motion
 from ...records.runs import Run
 from ..figures import embed, new_figure
@@ -27,7 +28,12 @@ class StepView:
 def describe_steps(run: Run) -> list[StepView]:
     """Each step of `run`, with its evidence if it ran and else the reason why not."""
     pictures = run.pictures()
-    return [_describe(run, record, pictures) for record in run.steps]
+    views = [_describe(run, record, pictures) for record in run.steps]
+    if run.space:
+        views.append(StepView(output.title(run.space), True, output.summary(run.space)))
+        if figure := output.figure(run.space, pictures):
+            views[-1].figures.append((_draw(figure.panels), figure.caption))
+    return views
 
 
 def _describe(run: Run, record: StepRecord, pictures: Pictures) -> StepView:
@@ -57,6 +63,8 @@ def _draw(panels: list[Panel]) -> str:
     for axes, panel in zip(grid[0], panels, strict=True):
         low, high = panel.limits
         shown = axes.imshow(panel.image, panel.colours, vmin=low, vmax=high, interpolation="none")
+        if panel.outline is not None and panel.outline.any():
+            axes.contour(panel.outline, [0.5], colors="#FF4000", linewidths=0.6)
         axes.set_title(panel.title, color="white", size=10, y=1)
     scale = figure.add_axes((1 - 0.57 / total, 0.1, 0.08 / total, 0.7))
     figure.colorbar(shown, scale, format="%.4g").ax.tick_params(colors="white", labelsize=8)

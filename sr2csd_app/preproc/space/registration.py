@@ -1,0 +1,123 @@
+"""Rigid registration of a corrected scan to a T1w image of the same head.
+
+A coarse `search` proposes poses, and the b0 is registered from each by its local correlation with the T1w
+image inside the brain. Neither needs the T1w image without its skull. The result is judged on other data: by
+the mutual information of the scan's FA and the T1w image. That must be higher than where the headers place
+the scan. It must also fall steeply when the scan is shifted, which it does only if gyri lie on gyri.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.affines import from_matvec
+
+from ...core.grid import Grid, move
+from ...core.tensor import fit_tensor
+from ...core.voxels import gather, scatter
+from ..checks import Check, Measure, passes
+from ..checks.alignment import Detail, check_pair
+from ..head import Head
+from ..mask import mean_volume
+from ..motion.rigid import register_rigid
+from ..result import Preprocessed
+from .search import rough_poses
+
+T1W_INFORMATION = Measure(
+    "t1w_information",
+    "Mutual information",
+    "Registration to the T1w image",
+    "Mutual information, in bits, of the detail of FA and that of the T1w image",
+    higher_is_better=True,
+    tolerance=0.1,
+)
+
+_STARTS = 3
+"""Poses of the search that are refined. More guard against a wrong first choice, and each costs a second."""
+_SHIFT = 3
+"""In units of `Head.finest_scale`: about 8 mm, which puts a gyrus on the sulcus beside it."""
+_LEAST_CONTRAST = 3.0
+"""TO BE MEASURED"""
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """A T1w `image` (x, y, z), finite and not negative, and the `name` of its file."""
+
+    image: np.ndarray
+    grid: Grid
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Maps (x, y, z) of a scan, on the grid of its `head`. `attenuation` is weighted signal over b0."""
+
+    head: Head
+    b0: np.ndarray
+    attenuation: np.ndarray
+    fa: np.ndarray
+
+    @classmethod
+    def of(cls, scan: Preprocessed, tissue: np.ndarray) -> "Contrasts":
+        """Those of `scan`, whose whole brain is `tissue`."""
+        b0 = mean_volume(scan.dwi, scan.gradients.b0_shell.volumes)
+        weighted = mean_volume(scan.dwi, scan.gradients.shells[0].volumes)
+        # Where the b0 is dark, both are noise, and their ratio would be near 1.
+        attenuation = tissue * weighted / np.maximum(b0, max(float(np.median(b0[tissue])), 1e-30))
+        fa = scatter(fit_tensor(gather(scan.dwi, tissue), scan.gradients).fa, tissue)
+        return cls(Head.of(tissue, Grid(tissue.shape, scan.affine)), b0, attenuation, fa)
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """`pose` (4, 4) leads from points of the scan to the same points in the T1w image."""
+
+    pose: np.ndarray
+    check: Check | None
+    """None if the headers leave too little overlap to be judged."""
+    contrast: float
+    """The check's measure at `pose`, over its mean with the scan shifted along each axis."""
+
+    @property
+    def is_applied(self) -> bool:
+        """Whether `pose` is the registration's, and not the headers'."""
+        return passes(self.check)
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the two images may not be in register."""
+        return self.contrast < _LEAST_CONTRAST
+
+
+def register_to_t1w(scan: Contrasts, t1w: Anatomy) -> Registration:
+    """Register `scan` to `t1w`. The placement of the headers is kept if it fits better."""
+    head = scan.head
+    t1w_detail = Detail.of(t1w.image, t1w.grid, head)
+
+    def compare(detail: Detail, before: np.ndarray, after: np.ndarray) -> Check | None:
+        pair = (detail, t1w_detail)
+        return check_pair(T1W_INFORMATION, pair, pair, (before, after), head.interior)
+
+    def refine(start: np.ndarray, near: bool) -> np.ndarray:
+        return register_rigid(scan.b0, head.grid, t1w.image, t1w.grid, head, start, near=near)
+
+    b0_detail = Detail.of(scan.b0, head.grid, head)
+    starts = rough_poses(scan.attenuation, head, t1w.image, t1w.grid, _STARTS)
+    pose, *others = (refine(start, near=False) for start in starts)
+    for other in [*others, refine(np.eye(4), near=True)]:
+        if (choice := compare(b0_detail, pose, other)) and choice.helps:
+            pose = other
+
+    fa_detail = Detail.of(scan.fa, head.grid, head)
+    check = compare(fa_detail, np.eye(4), pose)
+    pose = pose if passes(check) else np.eye(4)
+    shifts = _SHIFT * head.finest_scale * np.vstack([np.eye(3), -np.eye(3)])
+    trials = [compare(fa_detail, pose @ from_matvec(np.eye(3), shift), pose) for shift in shifts]
+    shifted = sum(trial.before for trial in trials if trial)
+    in_place = sum(trial.after for trial in trials if trial)
+    return Registration(pose, check, in_place / shifted if shifted > 0 else 0.0)
+
+
+def share_in_view(head: Head, pose: np.ndarray, t1w: Anatomy) -> float:
+    """The share of the brain that the T1w image's field of view holds."""
+    return float(t1w.grid.reaches(move(pose @ head.grid.affine, np.argwhere(head.mask))).mean())

@@ -1,0 +1,87 @@
+"""A corrected scan on another grid, still by one interpolation.
+
+Every estimate and check is made on the scan's own grid, so it does not depend on the output's. The volumes
+are then read once more from the parts as they were acquired, with the change of grid put in front of the
+motion, the eddy currents and the field. Only masks and smooth maps are interpolated a second time.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy import linalg, ndimage
+
+from ...core.errors import InputError
+from ...core.grid import Grid, move
+from ...core.spline import exact_spline
+from ..joining import fill_unseen, resample_parts
+from ..removed_noise import with_noise
+from ..resample import Placement
+from ..result import Preprocessed
+from ..steps import bias
+from ..workspace import Workspace
+
+_MARGIN = 2
+"""Around the brain, in the scan's voxels, so that what interpolates the results has neighbours to read."""
+
+
+def grid_around(brain: np.ndarray, grid: Grid, pose: np.ndarray, frame: Grid, voxel_mm: float) -> Grid:
+    """Cubic voxels along the axes of `frame` that hold the mask `brain` of `grid`, once moved by `pose`.
+
+    They are counted from the first voxel of `frame`, so the grids of two scans differ only in their crop.
+    """
+    axes = linalg.polar(frame.affine[:3, :3] / frame.spacing)[0]  # Without a header's shear.
+    lattice = from_matvec(axes * voxel_mm, frame.affine[:3, 3])
+    indices = move(np.linalg.solve(lattice, pose @ grid.affine), np.argwhere(brain))
+    margin = _MARGIN * grid.spacing.max() / voxel_mm
+    first = np.floor(indices.min(0) - margin)
+    shape = (np.ceil(indices.max(0) + margin) - first + 1).astype(int)
+    return Grid(tuple(shape.tolist()), lattice @ from_matvec(np.eye(3), first))
+
+
+def regrid(work: Workspace, target: Grid, to_scan: np.ndarray) -> Preprocessed:
+    """`work.scan` on `target`, whose points `to_scan` (4, 4) takes to the scan's. `work` is used up."""
+    native = work.scan
+    grid = work.parts[0].grid
+    to_indices = np.linalg.solve(grid.affine, to_scan @ target.affine)
+
+    def follow(image: np.ndarray) -> np.ndarray:
+        """Linearly, which keeps a map within its range."""
+        values = image.astype(np.float32)
+        return ndimage.affine_transform(
+            values, to_indices, output_shape=target.shape, order=1, mode="nearest"
+        )
+
+    def retarget(placement: Placement) -> Placement:
+        field = placement.field
+        if field is not None:
+            field = exact_spline(field, grid).resample(target, to_scan)
+        return replace(placement, target=target, pose=placement.pose @ to_scan, field=field)
+
+    in_view = _in_view(grid, to_indices, target)
+    mask = in_view & (follow(native.mask) > 0.5)
+    if not mask.any():
+        raise InputError(
+            "the mask is too small to fill a voxel of the output; use a finer --output-resolution"
+        )
+    placements = [retarget(placement) for placement in work.placements]
+    native.dwi = np.empty(0)
+    dwi, gradients = resample_parts(work.parts, placements)
+    maps = {name: follow(image) for name, image in native.maps.items()}
+    scan = replace(native, dwi=dwi, affine=target.affine, gradients=gradients, mask=mask, maps=maps)
+    # The scan's own mask has already lost what too many volumes missed.
+    fill_unseen(work.parts, work.placements, scan, mask, to_scan @ target.affine)
+    scan.raw = with_noise(dwi, mask, work.parts, placements, work.removed_noise)
+    field = maps.get(bias.FIELD.name, np.ones(target.shape, np.float32))
+    dwi *= np.asfortranarray(in_view / field)[..., None]
+    if scan.raw is not None:
+        scan.raw /= field[mask][:, None]
+    return scan
+
+
+def _in_view(grid: Grid, to_indices: np.ndarray, target: Grid) -> np.ndarray:
+    """The voxels of `target` whose centres lie in a voxel of `grid`."""
+    ones = np.ones(grid.shape, bool)
+    return ndimage.affine_transform(
+        ones, to_indices, output_shape=target.shape, order=0, mode="grid-constant"
+    )

@@ -1,0 +1,95 @@
+"""Where a brain roughly lies in a T1w image, whatever the headers say of its position.
+
+The share of the signal that diffusion weighting leaves is high in white matter, lower in grey matter, and
+near zero in CSF and bone, as the intensity of a T1w image is. A blurred map of it is turned in steps, and for
+each turn its correlation with the T1w image is computed at every shift at once, by FFTs (after Padfield,
+IEEE Trans Image Process 2012, 21:2706). Only the scan's own brain counts, so it may be a slab, and the T1w
+image may hold the skull and the neck.
+"""
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy import fft
+
+from ...core.grid import Grid, move
+from ...core.spline import Spline, smooth_spline
+from ..head import Head
+
+_STEPS_PER_RADIUS = 8
+"""About 7 mm in an adult: the ventricles still show, and the FFTs stay small."""
+_TURN = np.radians(15)
+"""Between the turns that are tried. Refinement must cover about half of it."""
+_MOST_TURNS = 2
+"""So up to 30° about any axis, which is more than a head coil leaves room for."""
+_CEILING = 98
+"""The percentile at which the T1w image is capped, so that fat does not outweigh the brain."""
+_FLAT = 0.01
+"""Of the T1w image's variance. It is added to that under the brain, since air correlates by chance."""
+
+
+def rough_poses(
+    attenuation: np.ndarray, head: Head, t1w: np.ndarray, t1w_grid: Grid, count: int
+) -> list[np.ndarray]:
+    """The `count` likeliest matrices (4, 4) from the scan to the T1w image, each with another turn."""
+    step = max(head.radius / _STEPS_PER_RADIUS, head.finest_scale)
+    corners = move(t1w_grid.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(t1w_grid.shape) - 1))
+    scene_grid = _lattice(corners, step)
+    scene = _within_view(smooth_spline(t1w, t1w_grid, step), scene_grid, np.eye(4))
+    scene = np.minimum(scene, np.percentile(scene[scene > 0], _CEILING))
+    brain = smooth_spline(attenuation, head.grid, step)
+    # With the dark rim of CSF and bone, but not so far as the scalp.
+    region = smooth_spline(head.region(step / 2).astype(np.float32), head.grid, step)
+    reach = np.linalg.norm(move(head.grid.affine, np.argwhere(head.mask)) - head.centre, axis=1).max()
+    box = _lattice(head.centre + np.outer([-1, 1], np.full(3, reach)), step)
+    correlator = _Correlator(scene, box.shape)
+    found = []
+    for rotation in _rotations():
+        turn = head.pose(np.zeros(3), rotation)
+        back = np.linalg.inv(turn)
+        correlation, offset = correlator.best(brain.resample(box, back), _within_view(region, box, back))
+        shift = move(scene_grid.affine, offset) - box.affine[:3, 3]
+        found.append((correlation, from_matvec(np.eye(3), shift) @ turn))
+    found.sort(key=lambda one: -one[0])
+    return [pose for _, pose in found[:count]]
+
+
+def _rotations() -> np.ndarray:
+    """Rotation vectors (n, 3) on a lattice."""
+    turns = np.indices(np.full(3, 2 * _MOST_TURNS + 1).tolist()).reshape(3, -1).T - _MOST_TURNS
+    return _TURN * turns[np.linalg.norm(turns, axis=1) <= _MOST_TURNS]
+
+
+def _lattice(points: np.ndarray, step: float) -> Grid:
+    """A grid along the scanner's axes that holds `points` (n, 3)."""
+    shape = np.ceil(np.ptp(points, axis=0) / step).astype(int) + 1
+    return Grid(tuple(shape.tolist()), from_matvec(step * np.eye(3), points.min(0)))
+
+
+def _within_view(image: Spline, grid: Grid, matrix: np.ndarray) -> np.ndarray:
+    """`image` on `grid`, and zero where its field of view ends."""
+    return image.resample(grid, matrix) * image.grid.reaches(move(matrix, grid.points()))
+
+
+class _Correlator:
+    """Correlates templates of one `shape` with a scene, which is zero beyond its edges."""
+
+    def __init__(self, scene: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._scene_shape = np.array(scene.shape)
+        self._shape = [fft.next_fast_len(int(size), real=True) for size in self._scene_shape + shape]
+        scene = scene / scene.std()
+        self._values = fft.rfftn(scene, self._shape)
+        self._squares = fft.rfftn(scene**2, self._shape)
+
+    def best(self, template: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The highest weighted correlation, and the scene's indices (3,) of the template's first voxel."""
+        weights = weights / weights.sum()
+        centred = template - np.sum(weights * template)
+        of_weights = fft.rfftn(weights, self._shape).conj()
+        of_template = fft.rfftn(weights * centred, self._shape).conj()
+        mean = fft.irfftn(self._values * of_weights, self._shape)
+        variance = fft.irfftn(self._squares * of_weights, self._shape) - mean**2
+        covariance = fft.irfftn(self._values * of_template, self._shape)
+        correlation = covariance / np.sqrt((variance + _FLAT) * np.sum(weights * centred**2) + 1e-30)
+        peak = np.array(np.unravel_index(correlation.argmax(), correlation.shape))
+        # Indices past the scene are negative shifts that have wrapped around.
+        return float(correlation.max()), np.where(peak < self._scene_shape, peak, peak - self._shape)
