@@ -69,11 +69,16 @@ def _place_on_t1w(work: Workspace, t1w: Anatomy) -> T1wRecord:
     head = contrasts.head
     found = register_to_t1w(contrasts, t1w)
     scan.judge(found.check)
-    if found.is_doubtful:
+    if found.is_mirrored:
+        scan.warnings.append(
+            f"The scan fits {t1w.name} clearly better as its mirror image, so one of the two headers may "
+            "have left and right swapped. Nothing was mirrored."
+        )
+    elif found.is_doubtful:
         scan.warnings.append(
             f"The fit to {t1w.name} is doubtful: FA matches it only {found.contrast:.1f} times as well as "
-            "when shifted by a gyrus. Look at the outline in the report. The image may be of another head, "
-            "mirrored or turned by over 30°, or the scan too distorted."
+            "when shifted by a gyrus. Look at the outline in the report. The image may be of another head "
+            "or turned by over 30°, or the scan too distorted."
         )
     if (share := share_in_view(head, found.pose, t1w)) < _LEAST_IN_VIEW:
         scan.warnings.append(f"{1 - share:.0%} of the brain lies outside the field of view of {t1w.name}.")

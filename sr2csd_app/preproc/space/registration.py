@@ -3,7 +3,8 @@
 A coarse `search` proposes poses, and the b0 is registered from each by its local correlation with the T1w
 image inside the brain. Neither needs the T1w image without its skull. The result is judged on other data: by
 the mutual information of the scan's FA and the T1w image. That must be higher than where the headers place
-the scan. It must also fall steeply when the scan is shifted, which it does only if gyri lie on gyri.
+the scan. It must also fall steeply when the scan is shifted, which it does only if gyri lie on gyri. A brain
+is symmetric enough to pass that with left and right swapped, so its mirror image is tried too.
 """
 
 from dataclasses import dataclass
@@ -35,8 +36,10 @@ _STARTS = 3
 """Poses of the search that are refined. More guard against a wrong first choice, and each costs a second."""
 _SHIFT = 3
 """In units of `Head.finest_scale`: about 8 mm, which puts a gyrus on the sulcus beside it."""
-_LEAST_CONTRAST = 3.0
-"""TO BE MEASURED"""
+_LEAST_CONTRAST = 8.0
+"""One real head reached over 30, as a slab and uncorrected too. Another head on its T1w image reached 3."""
+_CLEAR_GAIN = 1 / 3
+"""Of the measure. A symmetric object gains nothing from mirroring, and a real, mirrored head gained two thirds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +80,8 @@ class Registration:
     """None if the headers leave too little overlap to be judged."""
     contrast: float
     """The check's measure at `pose`, over its mean with the scan shifted along each axis."""
+    is_mirrored: bool
+    """Whether the scan fits clearly better with left and right swapped."""
 
     @property
     def is_applied(self) -> bool:
@@ -115,7 +120,13 @@ def register_to_t1w(scan: Contrasts, t1w: Anatomy) -> Registration:
     trials = [compare(fa_detail, pose @ from_matvec(np.eye(3), shift), pose) for shift in shifts]
     shifted = sum(trial.before for trial in trials if trial)
     in_place = sum(trial.after for trial in trials if trial)
-    return Registration(pose, check, in_place / shifted if shifted > 0 else 0.0)
+    mirrored = compare(fa_detail, pose, refine(pose @ _mirror(head), near=False))
+    is_mirrored = mirrored is not None and mirrored.gain > _CLEAR_GAIN
+    return Registration(pose, check, in_place / shifted if shifted > 0 else 0.0, is_mirrored)
+
+
+def _mirror(head: Head) -> np.ndarray:
+    return head.about_centre(np.diag([-1.0, 1.0, 1.0]))
 
 
 def share_in_view(head: Head, pose: np.ndarray, t1w: Anatomy) -> float:
