@@ -55,6 +55,7 @@ class Deconvolution:
         responses: dict[str, Response],
         settings: FodSettings,
         raw: np.ndarray | None = None,
+        upsampling: float = 1.0,
     ) -> None:
         if "WM" not in responses or set(responses) - set(TISSUES):
             raise InputError(
@@ -62,6 +63,7 @@ class Deconvolution:
             )
         self._signal, self._raw, self._mask, self._affine = signal, raw, mask, affine
         self._gradients, self._settings = gradients, settings
+        self._upsampling = upsampling
         self.responses = {tissue: responses[tissue] for tissue in TISSUES if tissue in responses}
         self._voxelwise: dict[int, tuple[Model, Solution, dict[str, float]]] = {}
 
@@ -108,6 +110,7 @@ class Deconvolution:
             list(self.responses.values()),
             model,
             settings.only(kind.reads),
+            self._upsampling,
         )
         strength = None if settings.strength == "auto" else settings.strength
         return kind.build(inputs, strength)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 from sr2csd_app.compare.metrics import peak_errors
 
@@ -36,3 +37,21 @@ def test_the_pages_streamlines_follow_the_true_fibres(tmp_path, monkeypatch, mrt
         nib.load(name).as_reoriented([[1, -1], [2, 1], [0, 1]]).to_filename(name)
     exec(blocks("python"), {})
     assert degrees_from_truth("dipy.tck") < 8
+
+
+def test_the_pages_tractogram_lies_in_the_white_matter_of_the_t1w_image(
+    tmp_path, monkeypatch, mrtrix, data_dir
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    Path("uih").symlink_to(data_dir / "uih")
+    subprocess.run(["sh", "-ec", blocks("bash")], check=True)
+    t1w = nib.load("uih/sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz")
+    points = nib.streamlines.load("t1w.tck").streamlines.get_data()
+
+    def brightness(shift):
+        voxels = nib.affines.apply_affine(np.linalg.inv(t1w.affine), points + shift)
+        return ndimage.map_coordinates(t1w.get_fdata(), voxels.T, order=1).mean()
+
+    # The headers alone are 3.7 mm off.
+    assert all(brightness(0) > brightness(shift) for shift in 2 * np.vstack([np.eye(3), -np.eye(3)]))

@@ -30,6 +30,8 @@ class PriorInputs:
     responses: list[Response]
     model: Model
     settings: EquationSettings
+    upsampling: float = 1.0
+    """The side of the acquired voxels over that of these, if the scan was resampled."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -127,6 +127,14 @@ class Work:
         """Shared by the fits, since SR²-CSD starts from Super-CSD."""
         voxels = self.fitted
         settings = self.plan.settings.fod
+        upsampling = self.plan.space.growth ** (1 / 3) if self.plan.space else 1.0
         return Deconvolution(
-            voxels.signal, voxels.mask, voxels.affine, voxels.gradients, self.responses, settings, voxels.raw
+            voxels.signal,
+            voxels.mask,
+            voxels.affine,
+            voxels.gradients,
+            self.responses,
+            settings,
+            voxels.raw,
+            upsampling,
         )

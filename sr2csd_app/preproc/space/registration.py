@@ -35,11 +35,11 @@ T1W_INFORMATION = Measure(
 _STARTS = 3
 """Poses of the search that are refined. More guard against a wrong first choice, and each costs a second."""
 _SHIFT = 3
-"""In units of `Head.finest_scale`: about 8 mm, which puts a gyrus on the sulcus beside it."""
-_LEAST_CONTRAST = 8.0
-"""One real head reached over 30, as a slab and uncorrected too. Another head on its T1w image reached 3."""
+"""In units of `Head.finest_scale`: 7 mm or more in an adult, which moves a gyrus off itself."""
+_LEAST_CONTRAST = 10.0
+"""A real head reached over 30 on its own T1w image. Three other heads reached 3 to 4, and a template 7."""
 _CLEAR_GAIN = 1 / 3
-"""Of the measure. A symmetric object gains nothing from mirroring, and a real, mirrored head gained two thirds."""
+"""Of the measure. A symmetric object gains nothing by mirroring; a real, mirrored head gained 2/3."""
 
 
 @dataclass(frozen=True, eq=False)

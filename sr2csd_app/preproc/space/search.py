@@ -1,10 +1,10 @@
 """Where a brain roughly lies in a T1w image, whatever the headers say of its position.
 
 The share of the signal that diffusion weighting leaves is high in white matter, lower in grey matter, and
-near zero in CSF and bone, as the intensity of a T1w image is. A blurred map of it is turned in steps, and for
+near zero in CSF, as the intensity of a T1w image is. A blurred map of it is turned in steps, and for
 each turn its correlation with the T1w image is computed at every shift at once, by FFTs (after Padfield,
-IEEE Trans Image Process 2012, 21:2706). Only the scan's own brain counts, so it may be a slab, and the T1w
-image may hold the skull and the neck.
+IEEE Trans Image Process 2012, 21:2706). Only the interior of the scan's brain counts, since its outline would
+fit the scalp or the neck as well. So the scan may be a slab, and the T1w image may hold the whole head.
 """
 
 import numpy as np
@@ -37,8 +37,7 @@ def rough_poses(
     scene = _within_view(smooth_spline(t1w, t1w_grid, step), scene_grid, np.eye(4))
     scene = np.minimum(scene, np.percentile(scene[scene > 0], _CEILING))
     brain = smooth_spline(attenuation, head.grid, step)
-    # With the dark rim of CSF and bone, but not so far as the scalp.
-    region = smooth_spline(head.region(step / 2).astype(np.float32), head.grid, step)
+    region = smooth_spline(head.interior.mask.astype(np.float32), head.grid, step)
     reach = np.linalg.norm(move(head.grid.affine, np.argwhere(head.mask)) - head.centre, axis=1).max()
     box = _lattice(head.centre + np.outer([-1, 1], np.full(3, reach)), step)
     correlator = _Correlator(scene, box.shape)

@@ -4,6 +4,9 @@ Each coefficient's map is denoised with the weight Kσ, where σ is a wavelet es
 negative amplitudes are then removed. One K serves all maps. It is chosen by J-invariance (Batson and Royer,
 ICML 2019): some values are replaced by the mean of their neighbours, the maps are denoised, and the K that
 best restores the held-out values wins. A value's own noise cannot be restored, so this needs no truth.
+
+Both σ and K assume that neighbours do not share their noise. In a scan that was interpolated to finer voxels
+they do, so both are found on voxels that lie as far apart as the acquired ones.
 """
 
 from typing import NamedTuple
@@ -163,18 +166,33 @@ def _maps_to_rows(maps: np.ndarray, order: np.ndarray) -> np.ndarray:
     return coefficients
 
 
+def _as_acquired(maps: np.ndarray, mask: np.ndarray, upsampling: float) -> tuple[np.ndarray, np.ndarray]:
+    """`maps` (p, V) and their `mask` with one plane in every `upsampling` along each axis.
+
+    Planes are picked, since averaging or interpolating them would change the noise.
+    """
+    if upsampling <= 1:
+        return maps, mask
+    planes = np.ix_(*(np.rint(np.arange(0, size - 0.5, upsampling)).astype(int) for size in mask.shape))
+    picked = np.zeros_like(mask)
+    picked[planes] = True
+    return (maps[:, picked[mask]], mask[planes]) if mask[planes].any() else (maps, mask)
+
+
 def tv_prior(inputs: PriorInputs, strength: float | None) -> Prior:
     """The prior at K = `strength`, or at the calibrated K for None."""
     # Forward differences have a direction. Working in RAS order makes the order of storage irrelevant.
     mask, order = _in_ras_order(inputs.mask, inputs.affine)
     maps = _rows_to_maps(inputs.coefficients, order)
-    sigmas = np.array(thread_map(noise_level, maps))
+    acquired_maps, acquired_mask = _as_acquired(maps, mask, inputs.upsampling)
+    sigmas = np.array(thread_map(noise_level, acquired_maps))
     calibration = None
     if strength is None:
-        calibration = calibrate(maps, sigmas, mask)
+        calibration = calibrate(acquired_maps, sigmas, acquired_mask)
         strength = calibration.chosen
     lattice = Lattice(mask)
-    weights = strength * sigmas
+    # Gradients are per voxel, so the same smoothing in mm takes a larger weight in finer voxels.
+    weights = strength * sigmas * max(inputs.upsampling, 1)
 
     def denoise(index: int) -> None:
         maps[index] = Denoiser(lattice, maps[index])(weights[index])

@@ -1,13 +1,15 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, zoom
 from skimage.restoration import calibrate_denoiser, denoise_tv_chambolle
 
 from sr2csd_app.core.harmonics import sh_basis
 from sr2csd_app.core.sphere import hemisphere
-from sr2csd_app.fod.priors.prior import clip_negative
+from sr2csd_app.fod.priors.prior import PriorInputs, clip_negative
 from sr2csd_app.fod.priors.tv.denoiser import Denoiser, Lattice
-from sr2csd_app.fod.priors.tv.prior import STRENGTHS, calibrate, noise_level
+from sr2csd_app.fod.priors.tv.prior import STRENGTHS, calibrate, noise_level, tv_prior
 
 
 def patches(shape, sigma, seed=0):
@@ -79,3 +81,22 @@ def test_projection():
     np.testing.assert_allclose(projected[0, :45], rows[0, :45], atol=1e-4)
     expected = np.linalg.lstsq(basis, np.maximum(basis @ rows[:, :45].T, 0))[0].T
     np.testing.assert_allclose(projected, np.hstack([expected, rows[:, 45:].clip(0)]), atol=1e-4)
+
+
+def test_a_scan_in_finer_voxels_gets_the_k_and_the_smoothing_of_the_acquired_one():
+    acquired = 2 + np.stack([patches((15, 15, 15), 0.3, seed) for seed in range(6)], axis=-1)
+    acquired[..., 0] += 20  # So that no amplitude is negative.
+    finer = zoom(acquired, (29 / 15, 29 / 15, 29 / 15, 1))  # Every second voxel is an acquired one.
+
+    def change(image, upsampling):
+        mask = np.ones(image.shape[:3], bool)
+        model = SimpleNamespace(lmax=2)
+        inputs = PriorInputs(image[mask], None, None, mask, np.eye(4), None, [], model, None, upsampling)
+        prior = tv_prior(inputs, None)
+        return prior.strength, prior.coefficients.reshape(image.shape) - image
+
+    k, removed = change(acquired, 1)
+    finer_k, finer_removed = change(finer, 2)
+    assert finer_k == pytest.approx(k, abs=0.02)
+    assert np.linalg.norm(finer_removed[::2, ::2, ::2] - removed) < 0.3 * np.linalg.norm(removed)
+    assert np.linalg.norm(change(finer, 1)[1][::2, ::2, ::2] - removed) > 0.6 * np.linalg.norm(removed)
