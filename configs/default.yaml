@@ -11,6 +11,10 @@ normalise: false
 fix_gradients: false
 # Fit the runs of a session as one scan.
 merge_runs: false
+# Where the results lie: on the scan as acquired, or registered rigidly to the subject's T1w image.
+output_space: native
+# Resample to isotropic voxels of this many mm, cropped to the brain, and fit there.
+output_resolution: null
 preproc:
   # The steps to run wherever they can, or auto for those that suit each scan.
   steps: auto

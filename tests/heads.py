@@ -23,7 +23,7 @@ def centred(shape, sizes, centre):
 
 
 def tissues(points, seed=0):
-    """The fractions of WM, GM and CSF, in folds 14 to 40 mm apart; and the radius, which is 1 at the skull."""
+    """The fractions of WM, GM and CSF, in folds 14 to 40 mm apart; and the radius, 1 at the skull."""
     rng = np.random.default_rng(seed)
     waves = rng.normal(size=(3, 32))
     waves *= 2 * np.pi / np.geomspace(14, 40, 32) / np.linalg.norm(waves, axis=0)

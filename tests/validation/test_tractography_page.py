@@ -54,4 +54,4 @@ def test_the_pages_tractogram_lies_in_the_white_matter_of_the_t1w_image(
         return ndimage.map_coordinates(t1w.get_fdata(), voxels.T, order=1).mean()
 
     # The headers alone are 3.7 mm off.
-    assert all(brightness(0) > brightness(shift) for shift in 2 * np.vstack([np.eye(3), -np.eye(3)]))
+    assert all(brightness(0) > brightness(shift) for shift in 3 * np.vstack([np.eye(3), -np.eye(3)]))

@@ -40,7 +40,7 @@ def _declare(plan: RunPlan, _: Sequence[Stage]) -> list[Stage]:
     settings["preproc.steps"] = [decision.name for decision in running]
     for decision in running:
         settings |= {f"preproc.{key}": value for key, value in vars(decision.options).items()}
-    inputs = [
+    inputs: list[object] = [
         [_content(series) for series in plan.parts],
         [_content(series) for series in plan.fieldmaps],
         plan.mask and [plan.mask.name, _digest(plan.mask)],

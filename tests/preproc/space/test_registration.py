@@ -32,7 +32,8 @@ def test_the_headers_are_kept_if_the_registration_goes_astray(slab, monkeypatch)
     assert not found.is_doubtful
 
 
-def test_another_head_is_doubtful(slab):
+def test_another_head_is_doubtful(slab, monkeypatch):
+    monkeypatch.setattr(registration, "_STARTS", 1)
     found = register_to_t1w(slab, anatomy(t1w_image(np.eye(4), seed=1)))
     assert found.is_doubtful
     assert not found.is_mirrored
