@@ -114,9 +114,11 @@ def _why_unpaired(run: Run, cohort: Cohort, cohorts: list[Cohort]) -> str:
         return f"{pieces[0]} has other directions, and looks like a part of the same scan (see --merge-runs)"
     if len(own) > 1:
         return "the subject's other scans have no method in common with it, or hold the same series"
-    for other in sorted(cohorts, key=lambda other: other.kind[:2] != cohort.kind[:2]):
+    for other in sorted(
+        cohorts, key=lambda other: (other.kind != cohort.kind, other.kind[:2] != cohort.kind[:2])
+    ):
         for candidate in other.by_subject.get(run.subject, []):
-            if candidate.source != run.source:
+            if candidate.inputs != run.inputs:
                 return (
                     f"{candidate.source} was not acquired or processed alike ({_differences(cohort, other)})"
                 )

@@ -6,7 +6,7 @@ import pytest
 
 from sr2csd_app.bids.discovery import Selection, find_images
 from sr2csd_app.execution.executor import Resources
-from sr2csd_app.group.cohorts import form_cohorts
+from sr2csd_app.group.cohorts import form_cohorts, unpaired_runs
 from sr2csd_app.participant import level
 from sr2csd_app.participant.plan import make_plan
 from sr2csd_app.participant.run import declare_stages
@@ -126,6 +126,8 @@ def test_resolutions_sit_side_by_side_and_are_never_pooled_or_paired(scan, bids,
         ["sub-01_pair-ses1+ses2_desc-ssst"],
         ["sub-01_res-1p5_pair-ses1+ses2_desc-ssst"],
     ]
+    alone = form_cohorts([run for run in list_runs(out).runs if run.entities["ses"] == "1"])
+    assert set(unpaired_runs(alone).values()) == {"it is the subject's only finished scan"}
     image = nib.load(one(out, "*ses-1_res-1p5_dwiref.nii.gz"))
     np.testing.assert_allclose(image.affine[:3, :3], 1.5 * np.eye(3))
     assert not list(out.glob("**/*_xfm.*"))

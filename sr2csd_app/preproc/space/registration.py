@@ -37,7 +37,7 @@ _STARTS = 3
 _SHIFT = 3
 """In units of `Head.finest_scale`: 7 mm or more in an adult, which moves a gyrus off itself."""
 _LEAST_CONTRAST = 10.0
-"""A real head reached over 30 on its own T1w image. Three other heads reached 3 to 4, and a template 7."""
+"""A real head reached over 30 on its own T1w image. Three other heads reached up to 4, and a template 7."""
 _CLEAR_GAIN = 1 / 3
 """Of the measure. A symmetric object gains nothing by mirroring; a real, mirrored head gained 2/3."""
 
