@@ -150,7 +150,7 @@ def _define(function: Any, forms: list[tuple], result: Callable[..., Any], emit:
         return result(*kinds) if fits else None
 
     # Numba reads the number of arguments from the signature.
-    typers = [lambda a: result_of(a), lambda a, b: result_of(a, b), lambda a, b, c: result_of(a, b, c)]
+    typers: Any = [lambda a: result_of(a), lambda a, b: result_of(a, b), lambda a, b, c: result_of(a, b, c)]
     type_callable(function)(lambda _: typers[len(forms[0]) - 1])
     for form in forms:
         lower_builtin(function, *form)(lambda *parts: emit(_Call(*parts)))

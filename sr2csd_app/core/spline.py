@@ -2,8 +2,8 @@
 
 SciPy's `map_coordinates` gives the same values, but no gradients, and takes several times as long.
 Positions outside the image take the value of its nearest edge. The method is that of Unser (1999, IEEE Signal
-Process Mag 16:22), with the prefilter as one small matrix for each axis. Kernels index with unsigned
-integers, which spares Numba the test for negative indices.
+Process Mag 16:22), with the prefilter as one small matrix for each axis. The four coefficients
+along z are summed side by side, in `lanes`.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ import numpy as np
 
 from .grid import Grid, move
 from .jit import kernel
+from .lanes import Vector, View, after, filled, lane_sum, sliding_fours
 
 SUPPORT = 4
 """The coefficients along each axis that one value depends on. No grid is thinned to fewer points."""
@@ -20,6 +21,8 @@ MIN_COARSENING = 1.25
 """A grid is not thinned by a smaller ratio, which would save little time."""
 _BLUR = 0.55
 """The Gaussian's σ in coarse voxels. Less lets fine detail alias; more loses what the grid can hold."""
+_CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]], np.float32) / 6
+"""The four B-splines within a cell. Row n holds their factors of tⁿ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Spline:
         inverse = np.linalg.inv(self.grid.affine)
         values = np.empty(len(points), np.float32)
         slopes = np.empty((3, len(points)), np.float32)
-        _sample(self.coefficients, np.ascontiguousarray(move(inverse, points).T), values, slopes)
+        _sample(self.coefficients, _CUBICS, np.ascontiguousarray(move(inverse, points).T), values, slopes)
         return values, (inverse[:3, :3].T.astype(np.float32) @ slopes).T
 
     def resample(
@@ -49,7 +52,7 @@ class Spline:
         to_index = inverse @ (np.eye(4) if matrix is None else matrix) @ target.affine
         step = np.zeros(3) if direction is None else inverse[:3, :3] @ direction
         out = np.zeros(target.shape, np.float32) if field is None else np.array(field, np.float32, order="C")
-        _resample(self.coefficients, to_index, step, out)
+        _resample(self.coefficients, _CUBICS, to_index, step, out)
         return out
 
 
@@ -102,107 +105,87 @@ def _prefilter(size: int) -> np.ndarray:
     return (padded @ inverse).astype(np.float32)
 
 
-Four = tuple[np.float32, np.float32, np.float32, np.float32]
-
-
 @kernel
-def _locate(position: float, padded: int) -> tuple[np.uint64, np.float32]:
+def _locate(position: float, padded: int) -> tuple[int, np.float32]:
     """The first coefficient that bears on `position`, and how far into that cell it lies."""
     position = min(position, padded - 4.0) if position > 0 else 0.0
     cell = int(position)
-    return np.uint64(cell), np.float32(position - cell)
+    return cell, np.float32(position - cell)
 
 
 @kernel
-def _weights(t: np.float32) -> Four:
+def _weights(basis: View, t: np.float32) -> Vector:
     """The four B-splines at the fraction `t` of a cell."""
-    s = np.float32(1) - t
-    sixth = np.float32(1 / 6)
-    half = np.float32(0.5)
-    middle = np.float32(2 / 3)
-    return (
-        s * s * s * sixth,
-        middle - t * t * (s + half * t),
-        middle - s * s * (t + half * s),
-        t * t * t * sixth,
-    )
+    return basis[0] + t * (basis[4] + t * (basis[8] + t * basis[12]))
 
 
 @kernel
-def _slopes(t: np.float32) -> Four:
+def _slopes(basis: View, t: np.float32) -> Vector:
     """The derivatives of `_weights`."""
-    s = np.float32(1) - t
-    half = np.float32(0.5)
-    return -half * s * s, -t * (s + s + half * t), s * (t + t + half * s), half * t * t
+    return basis[4] + t * (2 * basis[8] + t * (3 * basis[12]))
 
 
 @kernel
-def _row(flat: np.ndarray, at: np.uint64, w: Four) -> np.float32:
-    """The sum of four coefficients from `at` on, weighted by `w`."""
-    one = np.uint64(1)
-    two = np.uint64(2)
-    three = np.uint64(3)
-    return w[0] * flat[at] + w[1] * flat[at + one] + w[2] * flat[at + two] + w[3] * flat[at + three]
+def _sum_of_rows(rows: View, stride: int, w: Vector) -> Vector:
+    """The sum of four rows of four coefficients, which lie `stride` apart, weighted by `w`."""
+    return w[0] * rows[0] + w[1] * rows[stride] + w[2] * rows[2 * stride] + w[3] * rows[3 * stride]
 
 
 @kernel
-def _sample(coefficients: np.ndarray, indices: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+def _sample(
+    coefficients: np.ndarray, cubics: np.ndarray, indices: np.ndarray, values: np.ndarray, slopes: np.ndarray
+) -> None:
     """Fill `values` (V,) and `slopes` (3, V), per voxel, at the fractional `indices` (3, V)."""
     nx, ny, nz = coefficients.shape
-    flat = coefficients.reshape(-1)
-    plane = np.uint64(ny * nz)
-    line = np.uint64(nz)
+    basis = sliding_fours(cubics)
     for point in range(len(values)):
         i, tx = _locate(indices[0, point], nx)
         j, ty = _locate(indices[1, point], ny)
         k, tz = _locate(indices[2, point], nz)
-        wx = _weights(tx)
-        wy = _weights(ty)
-        wz = _weights(tz)
-        sx = _slopes(tx)
-        sy = _slopes(ty)
-        sz = _slopes(tz)
-        value = dx = dy = dz = np.float32(0)
+        wx = _weights(basis, tx)
+        wy = _weights(basis, ty)
+        wz = _weights(basis, tz)
+        sx = _slopes(basis, tx)
+        sy = _slopes(basis, ty)
+        line = along_x = along_y = filled(basis, 0)
         for a in range(4):
-            in_plane = along_y = along_z = np.float32(0)
-            for b in range(4):
-                at = (i + np.uint64(a)) * plane + (j + np.uint64(b)) * line + k
-                row = _row(flat, at, wz)
-                in_plane += wy[b] * row
-                along_y += sy[b] * row
-                along_z += wy[b] * _row(flat, at, sz)
-            value += wx[a] * in_plane
-            dx += sx[a] * in_plane
-            dy += wx[a] * along_y
-            dz += wx[a] * along_z
-        values[point] = value
-        slopes[0, point] = dx
-        slopes[1, point] = dy
-        slopes[2, point] = dz
+            rows = after(sliding_fours(coefficients), ((i + a) * ny + j) * nz + k)
+            in_plane = _sum_of_rows(rows, nz, wy)
+            line += wx[a] * in_plane
+            along_x += sx[a] * in_plane
+            along_y += wx[a] * _sum_of_rows(rows, nz, sy)
+        values[point] = lane_sum(line * wz)
+        slopes[0, point] = lane_sum(along_x * wz)
+        slopes[1, point] = lane_sum(along_y * wz)
+        slopes[2, point] = lane_sum(line * _slopes(basis, tz))
 
 
 @kernel
-def _resample(coefficients: np.ndarray, m: np.ndarray, step: np.ndarray, out: np.ndarray) -> None:
+def _resample(
+    coefficients: np.ndarray, cubics: np.ndarray, m: np.ndarray, step: np.ndarray, out: np.ndarray
+) -> None:
     """Read the spline at the indices `m` @ voxel + shift · `step`. `out` holds the shifts on entry."""
-    nx, ny, nz = coefficients.shape
-    flat = coefficients.reshape(-1)
-    plane = np.uint64(ny * nz)
-    line = np.uint64(nz)
+    _, ny, nz = coefficients.shape
+    basis = sliding_fours(cubics)
+    cells = np.empty((3, out.shape[2]), np.int32)
+    fractions = np.empty((3, out.shape[2]), np.float32)
     for x in range(out.shape[0]):
         for y in range(out.shape[1]):
+            for axis in range(3):  # Apart from the sums, this vectorises along z.
+                start = m[axis, 0] * x + m[axis, 1] * y + m[axis, 3]
+                per_voxel = m[axis, 2]
+                per_shift = step[axis]
+                last = coefficients.shape[axis] - 4.0
+                for z in range(out.shape[2]):
+                    position = start + per_voxel * np.int32(z) + per_shift * out[x, y, z]
+                    position = min(position, last) if position > 0 else 0.0
+                    cells[axis, z] = np.int32(position)
+                    fractions[axis, z] = position - np.int32(position)
             for z in range(out.shape[2]):
-                shift = out[x, y, z]
-                i, tx = _locate(m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3] + shift * step[0], nx)
-                j, ty = _locate(m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3] + shift * step[1], ny)
-                k, tz = _locate(m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3] + shift * step[2], nz)
-                wx = _weights(tx)
-                wy = _weights(ty)
-                wz = _weights(tz)
-                value = np.float32(0)
+                rows = after(sliding_fours(coefficients), (cells[0, z] * ny + cells[1, z]) * nz + cells[2, z])
+                wx = _weights(basis, fractions[0, z])
+                wy = _weights(basis, fractions[1, z])
+                line = filled(basis, 0)
                 for a in range(4):
-                    in_plane = np.float32(0)
-                    for b in range(4):
-                        at = (i + np.uint64(a)) * plane + (j + np.uint64(b)) * line + k
-                        in_plane += wy[b] * _row(flat, at, wz)
-                    value += wx[a] * in_plane
-                out[x, y, z] = value
+                    line += wx[a] * _sum_of_rows(after(rows, a * ny * nz), nz, wy)
+                out[x, y, z] = lane_sum(line * _weights(basis, fractions[2, z]))

@@ -63,7 +63,7 @@ class InteriorPoint:
         self._order = order
         self._hessian = problem.hessian[np.ix_(order, order)]
         self._constraints = problem.constraints[:, order]
-        self._shared = {
+        self._shared: dict[type, tuple[NormalEquations, Blocks]] = {
             dtype: (normal_equations(problem, dtype), pack([self._hessian], dtype))
             for dtype in (np.float32, np.float64)
         }

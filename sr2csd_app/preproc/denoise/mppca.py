@@ -16,8 +16,9 @@ from functools import partial
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.lanes import aligned_zeros
 from ...core.threads import report_progress, thread_map
-from .patch_pca import NOISE, RANK, WEIGHT, denoise_row
+from .patch_pca import NOISE, RANK, WEIGHT, denoise_row, padded
 
 MIN_VOLUMES = 6
 """Fewer give too few eigenvalues to tell the noise's band from the signal."""
@@ -67,13 +68,15 @@ def denoise(
     xs, ys, zs = map(_patch_starts, dwi.shape, extent, stride)
     window = _window(extent)
     # Slabs are (z, y, x, n), so that a voxel's signal is contiguous. `maps` sums weight, noise and rank.
-    slab = np.empty((extent[2], dwi.shape[1], dwi.shape[0], dwi.shape[3]), np.float32)
-    total = np.zeros_like(slab)
+    slab = aligned_zeros((extent[2], dwi.shape[1], dwi.shape[0], padded(dwi.shape[3])), np.float32)
+    total = aligned_zeros(slab.shape, np.float32)
     maps = np.zeros((*dwi.shape[2::-1], 3), np.float32)
     wanted = _patches_to_compute(mask, (xs, ys, zs), extent)
 
     def add_row(k: int, j: int) -> None:
-        denoise_row(slab, total, maps, window, xs[wanted[:, j, k]], zs[k], ys[j])
+        corners = np.array([(zs[k], ys[j], x) for x in xs[wanted[:, j, k]]], np.int64)
+        if len(corners):
+            denoise_row(slab, total, maps, window, corners, dwi.shape[3])
 
     loaded = 0
     for k, (z, following) in enumerate(zip(zs, [*zs[1:], dwi.shape[2]], strict=True)):
@@ -131,7 +134,7 @@ def _window(extent: tuple[int, ...]) -> np.ndarray:
 
 def _load_slice(dwi: np.ndarray, slab: np.ndarray, total: np.ndarray, z: int) -> None:
     """Put slice `z` into the slabs, in the place of the one that they no longer need."""
-    plane = slab[z % len(slab)]
+    plane = slab[z % len(slab), :, :, : dwi.shape[3]]
     plane[:] = np.array(dwi[:, :, z], order="K").transpose(1, 0, 2)
     plane[~np.isfinite(plane).all(-1)] = 0
     total[z % len(slab)] = 0
@@ -140,5 +143,5 @@ def _load_slice(dwi: np.ndarray, slab: np.ndarray, total: np.ndarray, z: int) ->
 def _store_slice(dwi: np.ndarray, total: np.ndarray, maps: np.ndarray, z: int) -> None:
     """Write the weighted mean of the patches into slice `z`, once no further patch covers it."""
     weight = maps[z, :, :, WEIGHT, None]
-    plane = total[z % len(total)] / np.maximum(weight, _TINY)
+    plane = total[z % len(total), :, :, : dwi.shape[3]] / np.maximum(weight, _TINY)
     np.copyto(dwi[:, :, z], plane.transpose(1, 0, 2), where=weight.transpose(1, 0, 2) > 0)

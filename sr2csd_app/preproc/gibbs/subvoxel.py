@@ -11,27 +11,35 @@ import numpy as np
 from scipy import fft
 
 from ...core.jit import kernel
+from ...core.lanes import (
+    Vector,
+    View,
+    after,
+    aligned_zeros,
+    filled,
+    in_wide_lanes,
+    lane_count,
+    smaller,
+    where,
+)
+from ...core.products import TILE, Blocks, multiply, pack
 
-_SHIFTS = (np.r_[0:21, -1:-21:-1] / 40).astype(np.float32)
-"""In voxels: twenty each way up to a half. Zero comes first, so that it wins a tie."""
-_SHIFT_COUNT = len(_SHIFTS)
+_SHIFTS = 20
+"""Each way, evenly up to half a voxel."""
 _TERMS = 6
 """Of the polynomial in the shift. More follow the highest frequencies better; the kernels spell out six."""
-_LANES = 32
-"""Columns that are searched side by side, in the CPU's vector registers."""
-
-# `_least_variation` keeps rows of `_LANES` values in one array. With fixed offsets the compiler sees that
-# they do not overlap, and vectorises. The first `_TERMS` rows hold the step to the next voxel.
-_LEAST = _TERMS * _LANES
-_BEST = (_TERMS + 1) * _LANES
-_HISTORY = (_TERMS + 2) * _LANES
-"""Two rows for each shift: the last step, and the sum of the last two."""
+_LANES = lane_count(np.float32, wide=True)
+"""Columns that are corrected side by side."""
 
 
 def unring_slice(image: np.ndarray) -> np.ndarray:
     """Split the slice into the parts that ring along each axis, and correct each along its own."""
     first = fft.irfft2(fft.rfft2(image) * _first_axis_filter(*image.shape), image.shape)
-    return _unring_columns(first) + _unring_columns((image - first).T).T
+    result = np.zeros(image.shape, np.float32)
+    for part, total in ((first, result), ((image - first).T, result.T)):
+        work = aligned_zeros((5, _TERMS * max(len(part) + 1, _SHIFTS) + TILE, _LANES), np.float32)
+        _add_unrung_columns(part, _shift_polynomials(len(part)), work, total)
+    return result
 
 
 @cache
@@ -43,89 +51,108 @@ def _first_axis_filter(rows: int, columns: int) -> np.ndarray:
 
 
 @cache
-def _shift_polynomials(size: int) -> np.ndarray:
-    """The matrix (size × terms, size) from a line to each sample's coefficients in powers of the shift."""
+def _shift_polynomials(size: int) -> Blocks:
+    """From a line's even and odd part to the coefficients, in powers of the shift, of its first half.
+
+    Reversing a line reverses the shift, so the second half follows, for half the multiplications.
+    """
     # The polynomial is exact at Chebyshev's nodes. The Nyquist frequency cannot be shifted, and is dropped.
     nodes = 0.5 * np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)
     frequencies = fft.rfftfreq(size)
     phase_ramps = np.exp(2j * np.pi * nodes[:, None] * frequencies) * (frequencies < 0.5 - 1e-9)
     kernels = np.linalg.solve(np.vander(nodes, increasing=True), fft.irfft(phase_ramps, size))
     circulants = kernels[:, np.subtract.outer(np.arange(size), np.arange(size)) % size]
-    return circulants.transpose(1, 0, 2).reshape(-1, size).astype(np.float32)
-
-
-def _unring_columns(image: np.ndarray) -> np.ndarray:
-    terms = (_shift_polynomials(len(image)) @ image).reshape(len(image), _TERMS, -1)
-    return _interpolate(terms, *_least_variation(terms, _SHIFTS))
+    half = (size + 1) // 2
+    matrix = circulants.transpose(1, 0, 2)[:half].reshape(-1, size)
+    near = matrix[:, :half]
+    far = matrix[:, ::-1][:, :half]
+    from_even = (near + far) / 2
+    if size % 2:
+        from_even[:, -1] /= 2  # The middle sample is its own mirror image.
+    return pack([from_even, (near - far) / 2], np.float32)
 
 
 @kernel
-def _least_variation(terms: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least total variation from row x - 2 to row x + 1, and the shift that gives it.
-
-    `terms` are (rows, `_TERMS`, columns), and both results (rows, columns). Rows wrap around.
-    """
-    size, _, columns = terms.shape
-    least = np.empty((size, columns), np.float32)
-    best = np.empty((size, columns), np.float32)
-    work = np.zeros(_HISTORY + 2 * _SHIFT_COUNT * _LANES, np.float32)
+def _add_unrung_columns(image: np.ndarray, polynomials: Blocks, work: np.ndarray, total: np.ndarray) -> None:
+    """Add to `total` the `image` without the ringing along its columns, which wrap around."""
+    size, columns = image.shape
+    half = (size + 1) // 2
+    line = in_wide_lanes(work[0])
+    parts = in_wide_lanes(work[1])
+    products = in_wide_lanes(work[2])
+    terms = in_wide_lanes(work[3])
+    least = in_wide_lanes(work[4])
+    best = after(least, size)
     for start in range(0, columns, _LANES):
         width = min(_LANES, columns - start)
-        for row in range(-2, size):  # The first two only fill the history.
-            x = row % size
+        for x in range(size):
+            for lane in range(width):
+                work[0, x, lane] = image[x, np.uint64(start + lane)]
+        for x in range(half):
+            parts[x] = line[x] + line[size - 1 - x]
+            parts[half + x] = line[x] - line[size - 1 - x]
+        multiply(polynomials, parts, products)
+        for x in range(half):
             for k in range(_TERMS):
-                here = terms[x, k, start:]
-                following = terms[(x + 1) % size, k, start:]
-                difference = work[k * _LANES :]
-                for j in range(width):
-                    difference[j] = following[j] - here[j]
-            work[_LEAST:_BEST] = np.inf
-            for index in range(_SHIFT_COUNT):
-                s = shifts[index]
-                history = np.uint64(_HISTORY + 2 * index * _LANES)
-                for j in range(_LANES):
-                    high = work[3 * _LANES + j] + s * (work[4 * _LANES + j] + s * work[5 * _LANES + j])
-                    step = abs(work[j] + s * (work[_LANES + j] + s * (work[2 * _LANES + j] + s * high)))
-                    last = history + np.uint64(j)
-                    last_two = history + np.uint64(_LANES + j)
-                    variation = step + work[last_two]
-                    least_so_far = work[_LEAST + j]
-                    new_last_two = step + work[last]
-                    work[last] = step
-                    work[last_two] = new_last_two
-                    work[_LEAST + j] = min(variation, least_so_far)
-                    # Arithmetic in place of a branch, which would stop the vectorising.
-                    work[_BEST + j] += np.float32(variation < least_so_far) * (s - work[_BEST + j])
-            least_here = least[x, start:]
-            best_here = best[x, start:]
-            for j in range(width):
-                least_here[j] = work[_LEAST + j]
-                best_here[j] = work[_BEST + j]
-    return least, best
+                from_even = products[_TERMS * x + k]
+                from_odd = products[_TERMS * (half + x) + k]
+                terms[_TERMS * (size - 1 - x) + k] = from_odd - from_even if k % 2 else from_even - from_odd
+                terms[_TERMS * x + k] = from_even + from_odd
+        _least_variation(terms, size, products, least, best)
+        _interpolate(terms, size, least, best, line)
+        for x in range(size):
+            for lane in range(width):
+                total[x, np.uint64(start + lane)] += work[0, x, lane]
 
 
 @kernel
-def _interpolate(terms: np.ndarray, least: np.ndarray, best: np.ndarray) -> np.ndarray:
+def _variation(step: Vector, history: View) -> Vector:
+    """The sum of this `step` and the two before it. `history` holds the last, and the sum of the last two."""
+    total = step + history[1]
+    history[1] = step + history[0]
+    history[0] = step
+    return total
+
+
+@kernel
+def _least_variation(terms: View, size: int, history: View, least: View, best: View) -> None:
+    """Write the `least` total variation from row x - 2 to row x + 1, and the `best` shift, which gives it."""
+    for row in range(-2, size):  # The first two only fill the history.
+        x = row % size
+        here = after(terms, _TERMS * x)
+        following = after(terms, _TERMS * ((x + 1) % size))
+        d0, d1, d2 = following[0] - here[0], following[1] - here[1], following[2] - here[2]
+        d3, d4, d5 = following[3] - here[3], following[4] - here[4], following[5] - here[5]
+        lowest = _variation(abs(d0), history)  # No shift comes first, so that it wins a tie.
+        shift = filled(terms, 0)
+        for index in range(1, _SHIFTS + 1):
+            s = np.float32(index * (0.5 / _SHIFTS))
+            square = s * s
+            even = d0 + square * (d2 + square * d4)
+            odd = s * (d1 + square * (d3 + square * d5))
+            forwards = _variation(abs(even + odd), after(history, 4 * index))
+            backwards = _variation(abs(even - odd), after(history, 4 * index + 2))
+            lower = smaller(backwards, forwards)
+            shift = where(lower < lowest, where(backwards < forwards, filled(terms, -s), s), shift)
+            lowest = smaller(lower, lowest)
+        least[x] = lowest
+        best[x] = shift
+
+
+@kernel
+def _shifted(t: View, s: Vector) -> Vector:
+    return t[0] + s * (t[1] + s * (t[2] + s * (t[3] + s * (t[4] + s * t[5]))))
+
+
+@kernel
+def _interpolate(terms: View, size: int, least: View, best: View, result: View) -> None:
     """Shift each voxel as its side of less variation asks, and interpolate linearly back to its own place."""
-    size, _, columns = terms.shape
-    result = np.empty((size, columns), np.float32)
-    shift = np.empty(columns, np.float32)
     for x in range(size):
         # The windows x - 4 to x - 1 and x + 1 to x + 4. They leave x out, which may be the edge itself.
         left = (x - 2) % size
         right = (x + 3) % size
-        for j in range(columns):
-            from_left = best[left, j]
-            from_right = best[right, j]
-            shift[j] = from_left if least[left, j] <= least[right, j] else from_right
-        out = result[x]
-        out[:] = 0
-        for side in range(-1, 2):
-            t = terms[(x + side) % size]
-            sign = np.float32(-side)
-            for j in range(columns):
-                s = shift[j]
-                weight = max(sign * s, np.float32(0)) if side else np.float32(1) - abs(s)
-                high = t[3, j] + s * (t[4, j] + s * t[5, j])
-                out[j] += weight * (t[0, j] + s * (t[1, j] + s * (t[2, j] + s * high)))
-    return result
+        s = where(least[right] < least[left], best[right], best[left])
+        own = _shifted(after(terms, _TERMS * x), s)
+        previous = _shifted(after(terms, _TERMS * ((x - 1) % size)), s)
+        following = _shifted(after(terms, _TERMS * ((x + 1) % size)), s)
+        result[x] = own + abs(s) * (where(s > 0, previous, following) - own)

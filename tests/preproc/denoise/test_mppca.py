@@ -5,7 +5,7 @@ import pytest
 
 from sr2csd_app.core.errors import InputError
 from sr2csd_app.core.threads import use_threads
-from sr2csd_app.preproc.denoise.eigen import eigenvalues, leading_vectors, tridiagonalise
+from sr2csd_app.preproc.denoise.eigen import BATCH, LANES, eigenvalues, leading_vectors, tridiagonalise
 from sr2csd_app.preproc.denoise.mppca import choose_patch, denoise
 from sr2csd_app.validation.geometry import default_geometry
 from sr2csd_app.validation.phantom import add_noise, centred_grid, scheme, simulate, voxelise
@@ -34,15 +34,20 @@ def low_rank(shape, volumes, sigma=1.0):
 def test_eigensolver_agrees_with_lapack(spectrum, turned):
     size = len(spectrum)
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0] if turned else np.eye(size)
-    matrix = turn * spectrum @ turn.T
-    reflectors, diagonal, off = matrix.copy(), np.empty(size), np.empty(size)
-    tridiagonalise(reflectors, diagonal, off)
-    values = eigenvalues(diagonal, off)
-    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix), atol=1e-13)
-    count = min(size, 5)
-    vectors = leading_vectors(reflectors, diagonal, off, values, count)
-    np.testing.assert_allclose(vectors @ vectors.T, np.eye(count), atol=1e-9)
-    np.testing.assert_allclose(vectors @ matrix, values[::-1][:count, None] * vectors, atol=1e-9)
+    matrix = turn * spectrum @ turn.T / np.sum(spectrum)
+    reflectors = np.pad(matrix, ((0, 0), (0, -size % LANES))).astype(np.float32)
+    tridiagonals, values = np.zeros((BATCH, 2, size)), np.empty((BATCH, size))
+    tridiagonals[0] = np.random.default_rng(0).random((2, size)) / size  # Company, beside matrices of zeros.
+    tridiagonalise(reflectors, size, np.zeros((2, reflectors.shape[1]), np.float32), tridiagonals[3])
+    work = np.zeros((2, size + 1, BATCH))
+    eigenvalues(tridiagonals, work, values)
+    np.testing.assert_allclose(values[3], np.linalg.eigvalsh(matrix), atol=5e-7 * values[3, -1])
+    assert np.abs(values[1]).max() < 1e-40
+    count, columns = min(size, 19), np.zeros_like(reflectors)
+    leading_vectors(reflectors, tridiagonals[3], values[3], count, work, columns)
+    vectors = columns[:, :count].T
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(count), atol=2e-6)
+    np.testing.assert_allclose(vectors @ matrix, values[3, ::-1][:count, None] * vectors, atol=3e-7)
 
 
 def test_error_is_no_higher_than_that_of_dipy(pair):

@@ -9,9 +9,22 @@ Gradients are forward differences, in voxels. They are taken between voxels of t
 outside it has any effect.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ....core.jit import kernel
+from ....core.lanes import (
+    Vector,
+    aligned_zeros,
+    filled,
+    in_lanes,
+    lane_count,
+    lane_sum,
+    larger,
+    root,
+    sliding_lanes,
+)
 
 TOLERANCE = 1e-3
 """The iteration ends once it changes the image by less than this share of the weight (root mean square)."""
@@ -29,23 +42,46 @@ _MOMENTUM_DELAY = 4
 """Iteration k extrapolates by k / (k + this), which is Nesterov's schedule, slightly damped."""
 
 
+_LANES = lane_count(np.float32)
+
+
+class _Strips(NamedTuple):
+    """How the strips of a `Lattice` lie. The first and the last are empty, and stand for all that are."""
+
+    inside: np.ndarray
+    """(strips, lanes): 1 in the mask, and 0 elsewhere."""
+    adjacent: np.ndarray
+    """(strips, 4): the strips before along x and y, then those after. Along z they follow each other."""
+    joined_in_z: np.ndarray
+    """(strips, lanes): 1 where a voxel and the next along z are both in the mask."""
+    slice_starts: np.ndarray
+    """The first strip at each x, and the end of the last."""
+
+
 class Lattice:
-    """A mask's bounding box, flattened with a margin of one voxel, and which of its voxels are joined."""
+    """A mask cut along z into strips that each fill the `lanes`. Strips outside it are left out."""
 
     def __init__(self, mask: np.ndarray) -> None:
-        box = tuple(slice(indices.min(), indices.max() + 1) for indices in np.nonzero(mask))
-        inside = np.pad(mask[box], 1)
-        flat = inside.ravel()
-        self.strides = (inside.shape[1] * inside.shape[2], inside.shape[2], 1)
-        """How far the flat index moves for a voxel along x, y and z."""
-        self.indices = np.flatnonzero(flat)
-        """(V,): the flat index of each voxel of the mask."""
-        self.joined = np.array([flat & np.roll(flat, -stride) for stride in self.strides], np.uint8)
-        """(3, box): whether a voxel and the next along an axis are both in the mask."""
-        x = self.indices // self.strides[0]
-        slices = np.split(self.indices, np.flatnonzero(np.diff(x)) + 1)
-        self.spans = np.array([(indices[0], indices[-1] + 1) for indices in slices])
-        """(slices, 2): the flat range from the first to the last voxel of the mask at each x."""
+        mask = np.pad(mask, ((1, 1), (1, 1), (0, _LANES - mask.shape[2] % _LANES)))
+        shape = (*mask.shape[:2], -1, _LANES)
+        x, y, z = np.nonzero(mask.reshape(shape).any(axis=3))
+        number = np.zeros(mask.reshape(shape).shape[:3], np.uint32)
+        number[x, y, z] = 1 + np.arange(len(x))
+        adjacent = [number[x - 1, y, z], number[x, y - 1, z], number[x + 1, y, z], number[x, y + 1, z]]
+
+        def in_strips(image: np.ndarray) -> np.ndarray:
+            rows = aligned_zeros((len(x) + 2, _LANES), np.float32)
+            rows[1:-1] = image.reshape(shape)[x, y, z]
+            return rows
+
+        self.strips = _Strips(
+            inside=in_strips(mask),
+            adjacent=np.pad(np.column_stack(adjacent), ((1, 1), (0, 0))),
+            joined_in_z=in_strips(mask & np.roll(mask, -1, axis=2)),
+            slice_starts=1 + np.r_[np.unique(x, return_index=True)[1], len(x)],
+        )
+        self.indices = np.flatnonzero(self.strips.inside).astype(np.uint32)
+        """(V,): where each voxel of the mask lies among all lanes of all strips."""
 
 
 class Denoiser:
@@ -54,120 +90,90 @@ class Denoiser:
     def __init__(self, lattice: Lattice, values: np.ndarray) -> None:
         self._lattice = lattice
         self._values = values
-        self._image = np.zeros(lattice.joined.shape[1], np.float32)
-        self._dual = np.zeros(lattice.joined.shape, np.float32)
+        self._negligible = _NEGLIGIBLE_WEIGHT * np.abs(values).max()
+        # f, u − f, the three components of p, and those of the extrapolated q.
+        self._work = aligned_zeros((8, *lattice.strips.inside.shape), np.float32)
+        self._work[0].reshape(-1)[lattice.indices] = values
 
-    def __call__(self, weight: float, tolerance: float = TOLERANCE) -> np.ndarray:
-        """The denoised values (V,). `weight` is in the units of the map."""
-        if weight <= _NEGLIGIBLE_WEIGHT * np.abs(self._values).max():
-            return self._values.copy()
+    def __call__(
+        self, weight: float, tolerance: float = TOLERANCE, rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """The denoised values (V,), or those in `rows`. `weight` is in the units of the map."""
+        if weight <= self._negligible:
+            return self._values[rows].copy()
         lattice = self._lattice
+        work = self._work
+        work[5:] = work[2:5]
         # In units of the weight the dual lies in the unit ball, whatever the intensity scale.
-        self._image[lattice.indices] = self._values / np.float32(weight)
-        final_change = tolerance**2 * len(lattice.indices)
-        stride_x, stride_y, _ = lattice.strides
-        divergence = _minimise(
-            self._image, lattice.joined, lattice.spans, stride_x, stride_y, final_change, self._dual
-        )
-        return self._values + np.float32(weight) * divergence[lattice.indices]
+        _minimise(lattice.strips, np.float32(1 / weight), tolerance**2 * len(lattice.indices), work)
+        return self._values[rows] + np.float32(weight) * work[1].take(lattice.indices[rows])
 
 
 @kernel
-def _update_divergence(
-    field: np.ndarray, start: int, stop: int, stride_x: int, stride_y: int, divergence: np.ndarray
-) -> float:
-    """Write the divergence of `field` (3, box) into a span of `divergence`; return its squared change."""
-    x = field[0, start:stop]
-    y = field[1, start:stop]
-    z = field[2, start:stop]
-    previous_x = field[0, start - stride_x :]
-    previous_y = field[1, start - stride_y :]
-    previous_z = field[2, start - 1 :]
-    span = divergence[start:stop]
-    squared_change = np.float32(0)
-    for i in range(len(span)):
-        value = x[i] - previous_x[i] + y[i] - previous_y[i] + z[i] - previous_z[i]
-        squared_change += (value - span[i]) ** 2
-        span[i] = value
-    return float(squared_change)
+def _update_divergence(strips: _Strips, x: int, field: np.ndarray, divergence: np.ndarray) -> Vector:
+    """Write the `divergence` of `field` (3, strips, lanes) in the slice at `x`; return its squared change."""
+    along_x = in_lanes(field[0])
+    along_y = in_lanes(field[1])
+    along_z = sliding_lanes(field[2])
+    div = in_lanes(divergence)
+    adjacent = strips.adjacent
+    squared_change = filled(div, 0)
+    for i in range(np.uint32(strips.slice_starts[x]), np.uint32(strips.slice_starts[x + 1])):
+        value = along_x[i] - along_x[adjacent[i, 0]]
+        value += along_y[i] - along_y[adjacent[i, 1]]
+        value += along_z[i * _LANES] - along_z[i * _LANES - 1]
+        squared_change += (value - div[i]) * (value - div[i])
+        div[i] = value
+    return squared_change
 
 
 @kernel
-def _update_dual(
-    image: np.ndarray,
-    divergence: np.ndarray,
-    joined: np.ndarray,
-    start: int,
-    stop: int,
-    strides: tuple[int, int, int],
-    momentum: np.float32,
-    dual: np.ndarray,
-    extrapolated: np.ndarray,
-    shrink: np.ndarray,
-) -> None:
-    """One iteration on a span. `shrink` is scratch. Each loop touches few arrays, which lets it vectorise."""
-    count = stop - start
-    step = np.float32(_STEP)
-    one = np.float32(1)
-
-    # Step along the gradient of u = f + div q, where q is the extrapolated dual.
-    f = image[start:]
-    div = divergence[start:]
-    for axis in range(3):
-        next_f = image[start + strides[axis] :]
-        next_div = divergence[start + strides[axis] :]
-        q = extrapolated[axis, start:]
-        is_joined = joined[axis, start:]
-        for i in range(count):
-            q[i] += step * np.float32(is_joined[i]) * (next_f[i] - f[i] + next_div[i] - div[i])
-
-    # Find the factor that brings each vector back into the unit ball.
-    x = extrapolated[0, start:]
-    y = extrapolated[1, start:]
-    z = extrapolated[2, start:]
-    for i in range(count):
-        squared_length = x[i] * x[i] + y[i] * y[i] + z[i] * z[i]
-        shrink[i] = one / np.sqrt(squared_length if squared_length > one else one)
-
-    # That gives the new dual p, and the next q lies beyond it.
-    for axis in range(3):
-        q = extrapolated[axis, start:]
-        p = dual[axis, start:]
-        for i in range(count):
-            projected = q[i] * shrink[i]
-            q[i] = projected + momentum * (projected - p[i])
-            p[i] = projected
+def _update_dual(strips: _Strips, x: int, scale: np.float32, momentum: float, work: np.ndarray) -> None:
+    """One iteration in the slice at `x`. `scale` takes f to units of the weight."""
+    f = in_lanes(work[0])
+    div = in_lanes(work[1])
+    sliding_f = sliding_lanes(work[0])
+    sliding_div = sliding_lanes(work[1])
+    px, py, pz = in_lanes(work[2]), in_lanes(work[3]), in_lanes(work[4])
+    qx, qy, qz = in_lanes(work[5]), in_lanes(work[6]), in_lanes(work[7])
+    inside = in_lanes(strips.inside)
+    joined_in_z = in_lanes(strips.joined_in_z)
+    for i in range(np.uint32(strips.slice_starts[x]), np.uint32(strips.slice_starts[x + 1])):
+        # Step along the gradient of u = f + div q.
+        next_x = strips.adjacent[i, 2]
+        next_y = strips.adjacent[i, 3]
+        next_z = i * _LANES + 1
+        step = _STEP * inside[i]
+        u = scale * f[i] + div[i]
+        along_x = qx[i] + step * inside[next_x] * (scale * f[next_x] + div[next_x] - u)
+        along_y = qy[i] + step * inside[next_y] * (scale * f[next_y] + div[next_y] - u)
+        along_z = qz[i] + step * joined_in_z[i] * (scale * sliding_f[next_z] + sliding_div[next_z] - u)
+        # Back in the unit ball, that is the new p. The next q lies beyond it.
+        shrink = 1 / root(larger(along_x * along_x + along_y * along_y + along_z * along_z, 1))
+        along_x *= shrink
+        along_y *= shrink
+        along_z *= shrink
+        qx[i] = along_x + momentum * (along_x - px[i])
+        qy[i] = along_y + momentum * (along_y - py[i])
+        qz[i] = along_z + momentum * (along_z - pz[i])
+        px[i] = along_x
+        py[i] = along_y
+        pz[i] = along_z
 
 
 @kernel
-def _minimise(
-    image: np.ndarray,
-    joined: np.ndarray,
-    spans: np.ndarray,
-    stride_x: int,
-    stride_y: int,
-    final_change: float,
-    dual: np.ndarray,
-) -> np.ndarray:
-    """Iterate on `dual` in place until the squared change of u is under `final_change`; return u − f."""
-    strides = (stride_x, stride_y, 1)
-    extrapolated = dual.copy()
-    divergence = np.zeros(len(image), np.float32)
-    shrink = np.empty(stride_x, np.float32)
+def _minimise(strips: _Strips, scale: np.float32, final_change: float, work: np.ndarray) -> None:
+    """Iterate on a `Denoiser`'s `work` until the squared change of u is under `final_change`."""
+    slices = len(strips.slice_starts) - 1
     for iteration in range(_MAX_ITERATIONS):
-        momentum = np.float32(iteration / (iteration + _MOMENTUM_DELAY))
+        momentum = iteration / (iteration + _MOMENTUM_DELAY)
         # The divergence runs one slice ahead of the step, so both find their data in the cache.
-        change = _update_divergence(extrapolated, spans[0, 0], spans[0, 1], stride_x, stride_y, divergence)
-        for x in range(len(spans)):
-            if x + 1 < len(spans):
-                start, stop = spans[x + 1]
-                change += _update_divergence(extrapolated, start, stop, stride_x, stride_y, divergence)
-            start, stop = spans[x]
-            _update_dual(
-                image, divergence, joined, start, stop, strides, momentum, dual, extrapolated, shrink
-            )
-        if iteration > 0 and change < final_change:
+        change = _update_divergence(strips, 0, work[5:], work[1])
+        for x in range(slices):
+            if x + 1 < slices:
+                change += _update_divergence(strips, x + 1, work[5:], work[1])
+            _update_dual(strips, x, scale, momentum, work)
+        if iteration > 0 and lane_sum(change) < final_change:
             break
-    for x in range(len(spans)):
-        _update_divergence(dual, spans[x, 0], spans[x, 1], stride_x, stride_y, divergence)
-    return divergence
+    for x in range(slices):
+        _update_divergence(strips, x, work[2:5], work[1])

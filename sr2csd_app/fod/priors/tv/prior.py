@@ -127,7 +127,7 @@ def calibrate(maps: np.ndarray, sigmas: np.ndarray, mask: np.ndarray) -> Calibra
             denoise = Denoiser(lattice, _blinded(maps, index, grid))
             measured = maps[index, grid.rows]
             for k, strength in enumerate(STRENGTHS):
-                predicted = denoise(strength * sigmas[index], _CALIBRATION_TOLERANCE)[grid.rows]
+                predicted = denoise(strength * sigmas[index], _CALIBRATION_TOLERANCE, grid.rows)
                 totals[k] += np.square(predicted - measured, dtype=float).sum()
         return totals
 

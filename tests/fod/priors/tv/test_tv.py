@@ -6,10 +6,10 @@ from scipy.ndimage import gaussian_filter, zoom
 from skimage.restoration import calibrate_denoiser, denoise_tv_chambolle
 
 from sr2csd_app.core.harmonics import sh_basis
-from sr2csd_app.core.sphere import hemisphere
 from sr2csd_app.fod.priors.prior import PriorInputs, clip_negative
 from sr2csd_app.fod.priors.tv.denoiser import Denoiser, Lattice
 from sr2csd_app.fod.priors.tv.prior import STRENGTHS, calibrate, noise_level, tv_prior
+from sr2csd_app.fod.solver.problem import constraint_directions
 
 
 def patches(shape, sigma, seed=0):
@@ -73,7 +73,7 @@ def test_k_agrees_with_scikit_image(sigma):
 
 
 def test_projection():
-    basis = sh_basis(hemisphere(300), 8)
+    basis = sh_basis(constraint_directions(8), 8)
     rows = np.random.default_rng(0).normal(size=(10, 47)).astype(np.float32)
     rows[0, 0] = 100
     projected = rows.copy()
