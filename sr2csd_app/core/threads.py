@@ -11,10 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from . import cgroups
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,23 +25,10 @@ _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 _progress: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 
-def _cgroup_cpus(root: Path) -> float:
-    """The CPU quota under cgroup v2 or v1; infinite where there is none."""
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        try:
-            text = " ".join((root / name).read_text() for name in names)
-            quota, period = map(int, text.split())
-        except (OSError, ValueError):  # Without a quota, v2 writes "max" and v1 writes -1.
-            continue
-        if quota > 0:
-            return quota / period
-    return math.inf
-
-
-def available_cpus(cgroup_root: Path = Path("/sys/fs/cgroup")) -> int:
+def available_cpus() -> int:
     """The CPUs granted to this process by its affinity and its cgroup."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min(cpus, _cgroup_cpus(cgroup_root))))
+    return max(1, math.ceil(min(cpus, cgroups.cpu_quota())))
 
 
 def thread_count() -> int:

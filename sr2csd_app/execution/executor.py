@@ -10,10 +10,10 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import wait
-from pathlib import Path
 from typing import Any
 
 from .._version import __version__
+from ..core import cgroups
 from ..core.errors import InputError
 from ..core.threads import available_cpus, use_threads
 from ..core.wording import count
@@ -63,13 +63,10 @@ class Resources:
         return bool(self.scheduler) or needed <= self.memory
 
 
-def available_memory(cgroup_root: Path = Path("/sys/fs/cgroup")) -> int:
-    """The machine's memory in bytes, or the limit of this process's cgroup (v2 or v1) if that is lower."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int((cgroup_root / name).read_text()))
-    return min(limits)
+def available_memory() -> int:
+    """The machine's memory in bytes, or the limit of this process's cgroups if that is lower."""
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return int(min(machine, cgroups.memory_limit()))
 
 
 def explain(error: BaseException) -> str:

@@ -1,28 +1,19 @@
+import math
 import os
 import threading
 
 import pytest
 from threadpoolctl import threadpool_info
 
+from sr2csd_app.core import cgroups
 from sr2csd_app.core.threads import available_cpus, report_progress, thread_count, thread_map, use_threads
 
 
-@pytest.mark.parametrize(
-    ("files", "expected"),
-    [
-        ({}, 64),
-        ({"cpu.max": "max 100000\n"}, 64),
-        ({"cpu.max": "250000 100000\n"}, 3),
-        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
-        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
-    ],
-)
-def test_cpus_follow_affinity_and_cgroup(tmp_path, monkeypatch, files, expected):
+@pytest.mark.parametrize(("quota", "expected"), [(math.inf, 64), (100, 64), (2.5, 3), (0.5, 1)])
+def test_cpus_follow_affinity_and_cgroup(monkeypatch, quota, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    assert available_cpus(tmp_path) == expected
+    monkeypatch.setattr(cgroups, "cpu_quota", lambda: quota)
+    assert available_cpus() == expected
 
 
 def test_threads_run_at_once_and_are_not_multiplied():

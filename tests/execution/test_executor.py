@@ -11,6 +11,7 @@ import time
 import pytest
 from threadpoolctl import threadpool_info
 
+from sr2csd_app.core import cgroups
 from sr2csd_app.core.threads import thread_count
 from sr2csd_app.execution.executor import Job, Resources, available_memory, jobs_at_once, run_jobs
 from tests.datasets import QUICK, results, run_app, simulate
@@ -25,11 +26,11 @@ def test_cpus_and_memory_decide_how_many_jobs_run_at_once(jobs, nprocs, mem, exp
     assert jobs_at_once([Job("", int, (), 2 * GB)] * jobs, Resources(nprocs, mem * GB)) == expected
 
 
-def test_the_cgroup_s_memory_limit_counts(tmp_path):
-    (tmp_path / "memory.max").write_text("max\n")
-    assert available_memory(tmp_path) > GB
-    (tmp_path / "memory.max").write_text("123456\n")
-    assert available_memory(tmp_path) == 123456
+def test_the_cgroup_s_memory_limit_counts(monkeypatch):
+    monkeypatch.setattr(cgroups, "memory_limit", lambda: float("inf"))
+    assert available_memory() > GB
+    monkeypatch.setattr(cgroups, "memory_limit", lambda: 5 * GB // 10)
+    assert jobs_at_once([Job("", int, (), GB // 5)] * 8, Resources(8)) == 2
 
 
 def test_a_job_gets_its_threads_and_blas_does_not_multiply_them():
