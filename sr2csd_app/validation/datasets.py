@@ -33,8 +33,10 @@ def new_dataset(root: Path, name: str, readme: str, kind: str = "raw") -> Iterat
         shutil.rmtree(root, ignore_errors=True)
         root.mkdir(parents=True, exist_ok=True)
         raise
-    generator = {"Name": "sr2csd-validate", "Version": __version__}
-    description = {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": kind, "GeneratedBy": [generator]}
+    generators = [{"Name": "sr2csd-validate", "Version": __version__}]
+    if kind == "derivative":  # BIDS asks that the folder's name contain that of the first pipeline.
+        generators.insert(0, {"Name": root.name, "Version": __version__, "Description": readme})
+    description = {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": kind, "GeneratedBy": generators}
     (root / "README").write_text(readme + "\n")
     (root / "dataset_description.json").write_text(json.dumps(description, indent=2) + "\n")
 

@@ -36,16 +36,20 @@ def read_dipy_scan(image: Path, bval: Path, bvec: Path) -> tuple[np.ndarray, np.
 
 
 def _fetched(name: str, folder: str, files: list[str]) -> list[Path]:
-    """The paths of `files` in DIPY's home. DIPY downloads its set `name` only if one is missing."""
+    """The paths of `files` in DIPY's home, after DIPY has checked its set `name` and fetched what differs.
+
+    A file that is there may be out of date: DIPY replaced Sherbrooke's flipped table under the same name.
+    """
     from dipy.data import fetcher
 
-    paths = [Path(fetcher.dipy_home, folder, file) for file in files]
-    if not all(path.exists() for path in paths):
-        try:
-            fetcher.get_fnames(name=name, include_optional=True)
-        except (OSError, fetcher.FetcherError) as error:
-            raise InputError(f"DIPY could not fetch {name} into {paths[0].parent} ({error})") from error
-    return paths
+    home = Path(fetcher.dipy_home, folder)
+    try:
+        fetcher.get_fnames(name=name, include_optional=True)
+    except (OSError, fetcher.FetcherError) as error:
+        raise InputError(
+            f"{home}: a file of {name} is missing or out of date, and DIPY could not fetch it ({error})"
+        ) from error
+    return [home / file for file in files]
 
 
 def _convert(image: Path, table: list[Path], stem: Path) -> Path:

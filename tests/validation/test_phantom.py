@@ -87,6 +87,13 @@ def test_mrtrix_finds_the_true_directions_in_every_session(tmp_path, mrtrix):
     assert not np.allclose(*truths, atol=0.1)
 
 
+def test_the_truth_s_folder_bears_the_name_of_its_first_pipeline(tmp_path):
+    assert main(["phantom", str(tmp_path), "--size", "12", "--shells", "1000", "--directions", "20"]) == 0
+    (path,) = tmp_path.glob("derivatives/*/dataset_description.json")
+    names = [pipeline["Name"] for pipeline in json.loads(path.read_text())["GeneratedBy"]]
+    assert names[0] in path.parent.name and "sr2csd-validate" in names
+
+
 def test_a_folder_in_use_is_left_alone(tmp_path, capsys):
     (tmp_path / "thesis.txt").write_text("mine")
     assert main(["phantom", str(tmp_path)]) == 1

@@ -1,12 +1,14 @@
-"""DIPY's home is filled with small stand-ins, and its downloader is replaced: nothing uses the network."""
+"""DIPY's home is filled with small stand-ins, which it fetches from a folder: nothing uses the network."""
 
 import csv
+import hashlib
 import shutil
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
 import pytest
-from dipy.data import fetcher
+from dipy.data import fetch_disco1_dataset, fetch_sherbrooke_3shell, fetcher
 
 from sr2csd_app.core.gradients import image_axes, unit
 from sr2csd_app.validation.cli import main
@@ -36,12 +38,8 @@ def stand_in(folder, images, table, signs):
 
 @pytest.fixture
 def home(tmp_path, monkeypatch):
-    def offline(**options):
-        raise fetcher.FetcherError(f"no network for {options['name']}")
-
     home = tmp_path / "dipy"
     monkeypatch.setattr(fetcher, "dipy_home", home)
-    monkeypatch.setattr(fetcher, "get_fnames", offline)
     stand_in(home / "sherbrooke_3shell", ["HARDI193.nii.gz"], ["HARDI193.bval", "HARDI193.bvec"], [-1, 1, 1])
     folder = home / "disco/disco_1"
     noisy = [f"highRes_DiSCo1_DWI_RicianNoise-snr{snr}.nii.gz" for snr in DISCO_SNRS]
@@ -52,6 +50,15 @@ def home(tmp_path, monkeypatch):
             nib.Nifti1Image(values.astype(float), phantom.affine), folder / f"highRes_DiSCo1_{name}.nii.gz"
         )
     np.savetxt(folder / "DiSCo1_Connectivity_Matrix_Cross-Sectional_Area.txt", network.truth)
+    mirror = shutil.copytree(home, tmp_path / "mirror")
+    for name, place in (("sherbrooke_3shell", "sherbrooke_3shell"), ("disco1_dataset", "disco/disco_1")):
+        files = sorted(path.name for path in (mirror / place).iterdir())
+        sums = [hashlib.md5((mirror / place / file).read_bytes()).hexdigest() for file in files]
+        fetch = fetcher._make_fetcher(
+            name, home / place, f"{(mirror / place).as_uri()}/", files, files, md5_list=sums
+        )
+        monkeypatch.setattr(fetcher, f"fetch_{name}", fetch)
+    monkeypatch.setattr(fetcher, "time", SimpleNamespace(sleep=lambda _: None))
     return home
 
 
@@ -68,19 +75,33 @@ def test_mrtrix_reads_the_right_directions_from_the_dataset(home, tmp_path, mrtr
 def test_the_files_are_those_that_dipy_fetches(home, monkeypatch):
     listed = {}
     monkeypatch.setattr(fetcher, "fetch_data", lambda files, folder, **_: listed.update({folder.name: files}))
-    fetcher.fetch_sherbrooke_3shell()
-    fetcher.fetch_disco1_dataset(include_optional=True)
+    fetch_sherbrooke_3shell()
+    fetch_disco1_dataset(include_optional=True)
     for folder in (home / "sherbrooke_3shell", home / "disco/disco_1"):
         assert {path.name for path in folder.iterdir()} <= set(listed[folder.name])
     assert "highRes_DiSCo1_DWI.nii.gz" in listed["disco_1"]
 
 
-def test_a_failed_download_or_a_damaged_file_leaves_no_dataset(home, tmp_path, capsys):
-    (home / "sherbrooke_3shell/HARDI193.bval").unlink()
+def flip_the_cached_table(home):
+    table = home / "sherbrooke_3shell/HARDI193.bvec"
+    np.savetxt(table, np.loadtxt(table) * [[-1], [1], [1]])
+
+
+def test_the_flipped_table_of_an_older_cache_is_replaced(home, tmp_path):
+    flip_the_cached_table(home)
+    assert main(["fetch", "sherbrooke", str(tmp_path / "bids")]) == 0
+    written = np.loadtxt(tmp_path / "bids/sub-01/dwi/sub-01_dwi.bvec").T
+    assert np.allclose(written, GRADIENTS.directions * [-1, 1, 1], atol=1e-6)  # The image is stored as LAS.
+
+
+def test_an_old_or_damaged_file_that_cannot_be_fetched_leaves_no_dataset(home, tmp_path, capsys):
+    shutil.rmtree(tmp_path / "mirror")
+    flip_the_cached_table(home)
     (home / "disco/disco_1/highRes_DiSCo1_DWI_RicianNoise-snr30.nii.gz").write_bytes(b"half")
-    for name, cause in (("sherbrooke", "no network for sherbrooke_3shell"), ("disco", "snr30")):
+    for name, cause in (("sherbrooke", "HARDI193.bvec"), ("disco", "snr30")):
         assert main(["fetch", name, str(tmp_path / "bids")]) == 1
-        assert cause in capsys.readouterr().err
+        (message,) = [line for line in capsys.readouterr().err.splitlines() if "out of date" in line]
+        assert cause in message
         assert not list(tmp_path.glob("bids/*"))
 
 
