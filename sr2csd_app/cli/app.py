@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from ..execution.executor import Resources
     from ..settings.config import Settings
 
+_NAME = "sr2csd-app"
+"""As in `GeneratedBy` of the output."""
+
 
 class _Terminated(BaseException):
     """SIGTERM, raised so that half-written files are removed and workers are stopped on the way out."""
@@ -50,7 +53,7 @@ def _check_place(folder: Path, bids_dir: Path, role: str) -> None:
     derivatives = (bids_dir / "derivatives").resolve()
     if folder == bids_dir:
         raise InputError(
-            f"the {role} folder is the input dataset; choose another, such as {derivatives / 'sr2csd'}"
+            f"the {role} folder is the input dataset; choose another, such as {derivatives / _NAME}"
         )
     if folder.is_relative_to(bids_dir) and not folder.is_relative_to(derivatives):
         raise InputError(
@@ -70,6 +73,12 @@ def _check_paths(args: Namespace) -> None:
     _check_place(args.output_dir, args.bids_dir, "output")
     if args.work_dir:
         _check_place(args.work_dir, args.bids_dir, "work")
+    if (
+        args.output_dir.is_relative_to((args.bids_dir / "derivatives").resolve())
+        and _NAME not in args.output_dir.name
+    ):
+        advice = f"BIDS asks that its name contain {_NAME}, as in derivatives/{_NAME}"
+        _print([f"sr2csd-app: warning: {args.output_dir} lies in the dataset, so {advice}"], error=True)
 
 
 def _participant(args: Namespace, settings: "Settings", resources: "Resources") -> bool:
@@ -99,6 +108,7 @@ def _participant(args: Namespace, settings: "Settings", resources: "Resources") 
 def _group(args: Namespace, settings: "Settings", resources: "Resources") -> bool:
     from ..bids.discovery import choose_labels, strip_prefix
     from ..group.level import describe_plan, run_group, select_runs
+    from ..group.template import find_template
 
     done, scanned = (
         {p.name.removeprefix("sub-") for p in f.glob("sub-*/")} for f in (args.output_dir, args.bids_dir)
@@ -110,7 +120,10 @@ def _group(args: Namespace, settings: "Settings", resources: "Resources") -> boo
     )
     sessions = args.session_label and strip_prefix(args.session_label, "ses-")
     if args.dry_run:
+        template = find_template(settings.group.template) if settings.group.template else None
         _print(describe_plan(select_runs(args.bids_dir, args.output_dir, subjects, sessions), settings.group))
+        if template:
+            _print([f"Template {template.name}: {' and '.join(map(str, template.files))}"])
         return True
     with console.show_log(bars=True):
         failures = run_group(args.bids_dir, args.output_dir, settings.group, subjects, resources, sessions)

@@ -1,10 +1,6 @@
-"""`--template`: the files of a TemplateFlow space, each pair's maps in it, and their means."""
+"""`--template`: each pair's maps in a TemplateFlow space, and their means."""
 
-import os
-import warnings
-from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,64 +14,30 @@ from ..records.group.analysis import Analysis
 from ..records.group.pairs import PairResult, TemplateFitData, map_name, map_role, read_maps
 from ..records.group.template import Template
 from ..records.store import FORMAT_VERSION, Record, checksum, fingerprint
+from ..settings.group import Space
 from .pairs import pair_store
+from .templateflow import fetch_files
 
 MEMORY = 1_000_000_000
 """In bytes, for one pair. The registration runs on a coarse grid, whatever the scans' resolution."""
 DOUBTFUL_CORRELATION = 0.6
 """Lower than the limit between two scans, since a template is another brain in another contrast."""
 
-_TISSUE_MAPS = ({"label": "WM", "suffix": "probseg"}, {"label": "GM", "suffix": "probseg"})
-_MASKED_T1 = ({"suffix": "T1w"}, {"desc": "brain", "suffix": "mask"})
-_PLAIN = {"desc": None, "atlas": None, "cohort": None, "extension": ".nii.gz"}
-
-
-def _filling_advice(name: str, queries: list[dict[str, Any]]) -> str:
-    calls = "; ".join(
-        f"get({name!r}, {', '.join(f'{key}={value!r}' for key, value in query.items())})" for query in queries
-    )
-    return (
-        f'To fill the cache, run this with a network: TEMPLATEFLOW_HOME=DIR python -c "from templateflow.api '
-        f'import get; {calls}". Then set TEMPLATEFLOW_HOME to DIR here.'
-    )
-
-
-def _fetch(name: str) -> tuple[Path, ...]:
-    """Files that are cached are preferred to any download, and 2 mm to 1 mm."""
-    choices = [
-        [{"resolution": resolution, **query} for query in queries]
-        for queries, resolution in product((_TISSUE_MAPS, _MASKED_T1), (2, 1))
-    ]
-    wanted = choices[0]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            from templateflow import api
-
-        listed = [(choice, [api.ls(name, **_PLAIN | query) for query in choice]) for choice in choices]
-        known = [
-            (choice, [p[0] for p in paths]) for choice, paths in listed if all(len(p) == 1 for p in paths)
-        ]
-        if not known:
-            raise RuntimeError(
-                f"it lists no such brain template; it has {', '.join(api.templates()) or 'none'}"
-            )
-        cached = [choice for choice, paths in known if all(p.is_file() and p.stat().st_size for p in paths)]
-        wanted = cached[0] if cached else known[0][0]
-        return tuple(Path(api.get(name, **_PLAIN | query)) for query in wanted)
-    except (OSError, RuntimeError) as error:  # The errors of `requests` are OSErrors.
-        home = os.environ.get("TEMPLATEFLOW_HOME", "the default folder")
-        cause = "the download failed" if type(error).__module__.startswith("requests") else str(error)
-        raise InputError(
-            f"--template {name}: its files are not in TemplateFlow's cache ({home}): {cause}. "
-            + _filling_advice(name, wanted)
-        ) from error
+_MIN_EXTENT_MM = 40.0
+"""The registration's voxels are made for a human brain. A rodent's would fill a handful of them."""
 
 
 def find_template(name: str) -> Template:
-    """The template `name`, downloaded if need be. TemplateFlow is imported only here."""
-    files = _fetch(name)
-    template = Template(name, files, fingerprint([checksum(path) for path in files]))
-    template.image()  # A broken download fails now, not after all the pairs.
+    """The template `name`, downloaded if need be. One that cannot serve is refused before any work."""
+    space = Space.parse(name)
+    files = fetch_files(space)
+    template = Template(space.label, files, fingerprint([checksum(path) for path in files]))
+    extent = np.ptp(template.image().points, axis=0).min()
+    if extent < _MIN_EXTENT_MM:
+        raise InputError(
+            f"--template {space}: its brain is {extent:.0f} mm across, and the registration needs "
+            f"{_MIN_EXTENT_MM:.0f} mm"
+        )
     return template
 
 

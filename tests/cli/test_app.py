@@ -1,5 +1,6 @@
 """Refusals before any work, the dry run, and what the user sees."""
 
+import json
 import os
 import pty
 import select
@@ -42,7 +43,12 @@ def test_a_bad_output_folder_is_refused_before_any_work(scan, bids, tmp_path, pl
 def test_the_input_s_derivatives_folder_may_take_the_output(scan, bids):
     scan.write(bids)
     before = tree(bids)
-    assert run_app(bids, bids / "derivatives/sr2csd", *QUICK).code == 0
+    result = run_app(bids, bids / "derivatives/sr2csd", *QUICK)
+    assert result.code == 0 and "BIDS asks that its name contain sr2csd-app" in result.text
+    description = json.loads((bids / "derivatives/sr2csd/dataset_description.json").read_text())
+    named = bids / "derivatives" / f"{description['GeneratedBy'][0]['Name']}-fibre"
+    assert "BIDS asks" not in run_app(bids, named, "--dry-run").text
+    assert f"such as {bids}/derivatives/sr2csd-app" in run_app(bids, bids).text
     assert {
         path: c for path, c in tree(bids).items() if "derivatives" not in path.relative_to(bids).parts
     } == before

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -63,6 +64,49 @@ def test_templateflow_waits_to_be_asked_and_an_empty_cache_says_how_to_fill_it(c
     assert not (out / "group/pairs").exists()
 
 
+def test_a_dry_run_takes_and_refuses_the_templates_that_a_run_does(copy_of_six, tmp_path):
+    bids, out = copy_of_six
+    voxel_sizes = {
+        "Ages/cohort-2/tpl-Ages_cohort-2_res-1_T1w": 20,
+        "Ages/cohort-2/tpl-Ages_cohort-2_res-1_desc-brain_mask": 20,
+        "Ages/cohort-10/tpl-Ages_cohort-10_T1w": None,
+        "Ages/cohort-10/tpl-Ages_cohort-10_desc-brain_mask": None,
+        "Plain/tpl-Plain_T1w": 20,
+        "Plain/tpl-Plain_desc-brain_T1w": None,
+        "Plain/tpl-Plain_desc-brain_mask": 20,
+        "Rat/tpl-Rat_label-WM_probseg": 2,
+        "Rat/tpl-Rat_label-GM_probseg": 2,
+        "Skull/tpl-Skull_res-1_T1w": 20,
+    }
+    for name, size in voxel_sizes.items():
+        path = tmp_path / f"home/tpl-{name}.nii.gz"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+        if size:
+            nib.save(nib.Nifti1Image(np.ones((8, 8, 8), np.float32), np.diag([size, size, size, 1])), path)
+    refused = {
+        "Ages": "name one of the cohorts 2 or 10, as in Ages:cohort-2",
+        "Ages:cohort-3": "name one of the cohorts 2 or 10",
+        "Ages:cohort-10": "get('Ages', cohort='10', suffix='T1w')",
+        "Plain:cohort-1": "has no cohorts",
+        "Plain:res-2": "or like MNIInfant:cohort-1",
+        "Rat": "is 14 mm across",
+        "Skull": "lists neither for this space. These have them: Ages, Plain, Rat\n",
+        "Nowhere": "no such brain template; it has Ages, Plain, Rat\n",
+    }
+    taken = {"Ages:cohort-2": "Template Ages+2: ", "Ages+2": "Template Ages+2: ", "Plain": "tpl-Plain_T1w"}
+    calls = [["--template", name, "--dry-run"] for name in refused | taken]
+    calls += [["--template", name] for name in refused]
+    _, text = offline_group(bids, out, tmp_path / "home", *calls)
+    answers = re.findall(r"(.*?)(?:imported)? exit code (\d)\n", text, re.DOTALL)
+    dry_runs = dict(zip(refused | taken, answers, strict=False))
+    for name, (said, code) in dry_runs.items():
+        assert (refused | taken)[name] in said and code == str(int(name in refused))
+        assert ("network wanted" in said) == ("To fill the cache" in said) == (name == "Ages:cohort-10")
+    for name, (said, code) in zip(refused, answers[len(dry_runs) :], strict=True):
+        assert code == "1" and said.splitlines()[-1] == dry_runs[name][0].splitlines()[-1]
+
+
 def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, monkeypatch):
     bids, out = copy_of_six
     shape, affine = centred_grid(default_geometry(), 20)
@@ -70,14 +114,16 @@ def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, 
     files = tuple(out.parent / f"label-{tissue}_probseg.nii.gz" for tissue in ("WM", "GM"))
     for path, share in zip(files, (phantom.wm, phantom.gm), strict=True):
         nib.save(nib.Nifti1Image(np.float32(share), from_matvec(np.eye(3), [30, -20, 10]) @ affine), path)
-    monkeypatch.setattr("sr2csd_app.group.template._fetch", lambda name: files)
+    monkeypatch.setattr("sr2csd_app.group.template.fetch_files", lambda space: files)
     monkeypatch.setattr("sr2csd_app.compare.template._SPACING_MM", 6.0)
-    result = run_app(bids, out, "--template", "Tubes", "--participant-label", "01", "02", level="group")
+    result = run_app(
+        bids, out, "--template", "Tubes:cohort-1", "--participant-label", "01", "02", level="group"
+    )
     assert result.code == 0, result.text
-    count = nib.load(out / "group/desc-ssst_space-Tubes_stat-count_dwimap.nii.gz").get_fdata()
+    count = nib.load(out / "group/desc-ssst_space-Tubes+1_stat-count_dwimap.nii.gz").get_fdata()
     ending = "model-csd_param-acc_dwimap.nii.gz"
-    mean = nib.load(out / f"group/desc-ssst_space-Tubes_stat-mean_{ending}").get_fdata()
-    own = [nib.load(path).get_fdata() for path in out.glob(f"group/pairs/*/*space-Tubes_{ending}")]
+    mean = nib.load(out / f"group/desc-ssst_space-Tubes+1_stat-mean_{ending}").get_fdata()
+    own = [nib.load(path).get_fdata() for path in out.glob(f"group/pairs/*/*space-Tubes+1_{ending}")]
     assert np.array_equal(count, np.count_nonzero(own, axis=0)) and count.max() == 2
     assert mean * count == pytest.approx(np.sum(own, axis=0), abs=1e-5)
 

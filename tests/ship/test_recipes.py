@@ -90,7 +90,7 @@ def fetch(tmp_path, env):
         (tmp_path / "bin").mkdir()
         (tmp_path / "bin/python").write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n')
         (tmp_path / "bin/python").chmod(0o755)
-        env |= {"SR2CSD_PREFIX": str(tmp_path), "PYTHONPATH": str(tmp_path), "no_proxy": "*"}
+        env |= {"SR2CSD_PREFIX": str(tmp_path), "PYTHONPATH": f"{tmp_path}:{ROOT}", "no_proxy": "*"}
         command = ["sh", ROOT / "deploy/install.sh", "templates", TEMPLATE]
         yield lambda: subprocess.run(command, env=env, capture_output=True, text=True)
         server.shutdown()
@@ -104,7 +104,7 @@ def test_templates_are_fetched_or_the_build_stops(fetch, tmp_path):
     for seed, name in enumerate(names):
         (tmp_path / "served" / name).parent.mkdir(parents=True, exist_ok=True)
         values = np.random.default_rng(seed).random((8, 8, 8), np.float32)
-        nib.save(nib.Nifti1Image(values, np.eye(4)), tmp_path / "served" / name)
+        nib.save(nib.Nifti1Image(values, np.diag([20, 20, 20, 1])), tmp_path / "served" / name)
     done = fetch()
     assert done.returncode == 0, done.stderr
     for name in names:
