@@ -1,7 +1,7 @@
 import pytest
 
-from sr2csd_app import brainlife
 from sr2csd_app.bids.text import read_yaml
+from sr2csd_app.brainlife import task as brainlife
 from sr2csd_app.cli.parser import SETTINGS_OF_FLAGS, build_parser
 from sr2csd_app.core.errors import InputError
 from sr2csd_app.settings.config import Settings, flatten, load_settings, presets

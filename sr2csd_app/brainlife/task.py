@@ -5,19 +5,24 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from . import cli
-from .bids.files import write_json
-from .bids.text import read_json
-from .core.errors import InputError
-from .core.threads import available_cpus
-from .execution.executor import explain
-from .records.runs import FitFiles, Run, list_runs
-from .settings.spelling import as_key, as_switch, as_whole_number, as_words
+import numpy as np
+
+from .. import cli
+from ..bids.files import write_json
+from ..bids.tables import read_bvecs
+from ..bids.text import read_json
+from ..core.errors import InputError
+from ..core.threads import available_cpus
+from ..execution.executor import explain
+from ..records.runs import FitFiles, Run, list_runs
+from ..settings.spelling import as_key, as_switch, as_whole_number, as_words
+from .sign_rule import KEY, Convention, Scan, find_convention
 
 _WORK = Path("brainlife-work")
 _BIDS, _DERIVATIVES = _WORK / "bids", _WORK / "derivatives"
 _RESULTS = ("csd/lmax*.nii.gz", "csd/response.txt", "peaks/peaks.nii.gz", "report/index.html", "product.json")
 _SWITCHES = ("normalise", "fix_gradients")
+_QSIPREP_FOLDER = "output_dwi"  # Where brainlife's QSIPrep app leaves its series.
 _MAX_CPUS = 8  # What `main` asks for. Not every cluster holds a job to that.
 _MAX_WARNINGS = 10  # product.json may hold only a few kilobytes.
 
@@ -27,15 +32,38 @@ def _dwi_input(config: dict[str, Any]) -> dict[str, Any]:
     return next((one for one in config.get("_inputs") or [] if "dwi" in one.get("keys", [one.get("id")])), {})
 
 
-def _stage(config: dict[str, Any]) -> None:
-    """Link the inputs into a BIDS dataset."""
-    image = ".nii" if str(config.get("dwi")).endswith(".nii") else ".nii.gz"
+def _scan(config: dict[str, Any]) -> Scan:
+    for key in ("dwi", "bvals", "bvecs"):
+        if not config.get(key) or not Path(str(config[key])).is_file():
+            raise InputError(f'config.json: "{key}" must name a file, and is {config.get(key)!r}')
+    about = _dwi_input(config)
+    tags = [str(tag).lower() for key in ("tags", "datatype_tags") for tag in about.get(key) or []]
+    dwi = Path(str(config["dwi"]))
+    tagged_qsiprep = any("qsiprep" in tag for tag in tags)
+    return Scan(
+        dwi,
+        Path(str(config["bvals"])),
+        Path(str(config["bvecs"])),
+        is_preprocessed="preprocessed" in tags or tagged_qsiprep,
+        names_qsiprep=(
+            tagged_qsiprep
+            or "qsiprep" in str(about.get("meta")).lower()
+            or dwi.parent.name == _QSIPREP_FOLDER
+        ),
+    )
+
+
+def _stage(config: dict[str, Any], scan: Scan, convention: Convention) -> None:
+    """Link the inputs into a BIDS dataset. A table of another convention is converted."""
     folder = _BIDS / "sub-01" / "dwi"
     folder.mkdir(parents=True)
-    for key, extension in (("dwi", image), ("bvals", ".bval"), ("bvecs", ".bvec")):
-        if not config.get(key) or not (source := Path(str(config[key]))).is_file():
-            raise InputError(f'config.json: "{key}" must name a file, and is {config.get(key)!r}')
-        (folder / f"sub-01_dwi{extension}").symlink_to(source.resolve())
+    extension = ".nii" if scan.dwi.suffix == ".nii" else ".nii.gz"
+    (folder / f"sub-01_dwi{extension}").symlink_to(scan.dwi.resolve())
+    (folder / "sub-01_dwi.bval").symlink_to(scan.bvals.resolve())
+    if convention.negate_x:
+        np.savetxt(folder / "sub-01_dwi.bvec", (read_bvecs(scan.bvecs) * [-1, 1, 1]).T, fmt="%.10g")
+    else:
+        (folder / "sub-01_dwi.bvec").symlink_to(scan.bvecs.resolve())
     write_json(folder / "sub-01_dwi.json", _dwi_input(config).get("meta") or {})
     write_json(_BIDS / "dataset_description.json", {"Name": "brainlife input", "BIDSVersion": "1.10.0"})
 
@@ -54,16 +82,14 @@ def _switches(config: dict[str, Any]) -> list[str]:
     return flags
 
 
-def _flags(config: dict[str, Any], mask: Path | None) -> list[str]:
+def _flags(config: dict[str, Any], mask: Path | None, is_preprocessed: bool = False) -> list[str]:
     """brainlife writes "" or null for a field that was left empty."""
-    scan = _dwi_input(config)
-    done = "preprocessed" in [*scan.get("tags", []), *scan.get("datatype_tags", [])]
     methods = as_words(str(config.get("method") or config.get("methods") or "sr2csd"))
     values = {
         "--methods": ",".join(methods),
         # The degree is that of the fit that is published, which is CSD only if it is the only one.
         "--lmax" if set(methods) == {"csd"} else "--super-lmax": as_whole_number(config.get("lmax")),
-        "--preproc": config.get("preproc") or ("none" if done else "auto"),
+        "--preproc": config.get("preproc") or ("none" if is_preprocessed else "auto"),
         "--tissue-model": config.get("tissue_model"),
         "--prior": config.get("prior"),
         "--mask": mask,
@@ -72,7 +98,7 @@ def _flags(config: dict[str, Any], mask: Path | None) -> list[str]:
     return [*(f"{flag}={value}" for flag, value in values.items() if value), *_switches(config)]
 
 
-def _publish(run: Run, fit: FitFiles, notes: list[str]) -> None:
+def _publish(run: Run, fit: FitFiles, convention: Convention, notes: list[str]) -> None:
     copies = {
         f"csd/lmax{fit.lmax}.nii.gz": fit.fods["WM"],
         "csd/response.txt": run.files["response_WM"],
@@ -87,10 +113,11 @@ def _publish(run: Run, fit: FitFiles, notes: list[str]) -> None:
     messages = [
         {"type": "success", "msg": summary},
         *({"type": "info", "msg": note} for note in notes),
+        {"type": "warning" if convention.is_guess else "info", "msg": convention.describe()},
         *({"type": "warning", "msg": warning} for warning in run.warnings[:_MAX_WARNINGS]),
     ]
     facts = {"model": fit.name.model, "lmax": fit.lmax, "preprocessing": steps, "qc": {**run.qc, **fit.qc}}
-    write_json(Path("product.json"), {"brainlife": messages, **facts})
+    write_json(Path("product.json"), {"brainlife": messages, KEY: convention.name, **facts})
 
 
 def _clear() -> None:
@@ -104,15 +131,19 @@ def _clear() -> None:
 def _run() -> int:
     config = read_json(Path("config.json"))
     _clear()
-    _stage(config)
+    scan = _scan(config)
+    convention = find_convention(
+        scan, next((value for key, value in config.items() if as_key(key) == KEY), None)
+    )
+    _stage(config, scan, convention)
     mask, notes = Path(str(config.get("mask") or "")), []
     if config.get("mask") and not mask.is_file():  # brainlife names an optional input even if it is absent.
         notes.append(f"There is no mask at {mask}, so one was estimated.")
-    flags = _flags(config, mask if mask.is_file() else None)
+    flags = _flags(config, mask if mask.is_file() else None, scan.is_preprocessed)
     if code := cli.main([str(_BIDS), str(_DERIVATIVES), "participant", *flags]):
         return code
     (run,) = list_runs(_DERIVATIVES.resolve()).runs
-    _publish(run, list(run.fits.values())[-1], notes)
+    _publish(run, list(run.fits.values())[-1], convention, notes)
     return 0
 
 
@@ -123,7 +154,3 @@ def main() -> int:
     except (InputError, OSError) as error:
         print(f"sr2csd-app: error: {explain(error)}", file=sys.stderr)
         return 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())
