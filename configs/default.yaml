@@ -64,5 +64,5 @@ group:
   fa_threshold: 0.3
   # `nonlinear` starts with a rigid step; `none` trusts the scanner coordinates.
   registration: nonlinear
-  # The TemplateFlow space of the group's mean maps, such as MNI152NLin2009cAsym.
+  # The TemplateFlow space of the group's mean maps, such as MNI152NLin2009cAsym or MNIInfant:cohort-9.
   template: null

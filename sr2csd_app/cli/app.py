@@ -73,10 +73,8 @@ def _check_paths(args: Namespace) -> None:
     _check_place(args.output_dir, args.bids_dir, "output")
     if args.work_dir:
         _check_place(args.work_dir, args.bids_dir, "work")
-    if (
-        args.output_dir.is_relative_to((args.bids_dir / "derivatives").resolve())
-        and _NAME not in args.output_dir.name
-    ):
+    in_derivatives = args.output_dir.is_relative_to((args.bids_dir / "derivatives").resolve())
+    if in_derivatives and _NAME not in args.output_dir.name:
         advice = f"BIDS asks that its name contain {_NAME}, as in derivatives/{_NAME}"
         _print([f"sr2csd-app: warning: {args.output_dir} lies in the dataset, so {advice}"], error=True)
 
@@ -140,8 +138,11 @@ def _run(args: Namespace) -> bool:
     from ..execution.executor import Resources
     from ..records.dataset import check_output
     from ..settings.config import load_settings
+    from .labels import read_labels
     from .parser import SETTINGS_OF_FLAGS
 
+    args.participant_label = read_labels(args.participant_label)
+    args.session_label = read_labels(args.session_label)
     flags = {key: getattr(args, flag) for flag, key in SETTINGS_OF_FLAGS.items()}
     settings = load_settings(args.config, {key: value for key, value in flags.items() if value is not None})
     check_output(args.output_dir)

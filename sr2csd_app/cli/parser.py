@@ -13,6 +13,7 @@ from ..fod.tissues import TISSUE_MODELS
 from ..preproc.steps import STEPS
 from ..settings.config import field_of, presets
 from ..settings.spelling import as_word, as_words
+from .descriptor import describe
 
 SETTINGS_OF_FLAGS = {
     "methods": "methods",
@@ -35,6 +36,20 @@ SETTINGS_OF_FLAGS = {
     "fa_threshold": "group.fa_threshold",
 }
 """The setting that each flag overrides."""
+LEVELS = {"participant": "participant", "group": "group", "subject": "participant", "dataset": "group"}
+"""The level that each name stands for. The last two names are those of the BEP027 draft."""
+_LEVELS_NOT_OFFERED = {
+    "run": "to fit chosen runs, use participant with --bids-filter-file",
+    "session": "to fit chosen sessions, use participant with --session-label",
+    "meta": "the app takes one dataset at a time, which group summarises",
+}
+
+
+def _level(name: str) -> str:
+    if name not in LEVELS:
+        advice = _LEVELS_NOT_OFFERED.get(name, f"choose from {', '.join(LEVELS)}")
+        raise argparse.ArgumentTypeError(f"the app has no level {name!r}; {advice}")
+    return LEVELS[name]
 
 
 def _size(default_unit: str) -> Callable[[str], int]:
@@ -72,6 +87,14 @@ class SomeOf(argparse.Action):
         setattr(namespace, self.dest, words)
 
 
+class _PrintDescriptor(argparse.Action):
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, image: Any, flag: Any = None
+    ) -> None:
+        print(describe(parser, image))
+        parser.exit()
+
+
 def _flag(group: Any, *names: str, **options: Any) -> None:
     """Add a flag under its first name. Its other names, and all of them with underscores, work unlisted."""
     action = group.add_argument(names[0], **options)
@@ -103,15 +126,16 @@ def _add_selection(group: Any) -> None:
         group,
         "--participant-label",
         "--participant-labels",
+        "--subject-label",
         **labels,
-        help="subjects, with or without sub- (default: all)",
+        help="subjects, with or without sub-, or a file of them (default: all)",
     )
     _flag(
         group,
         "--session-label",
         "--session-id",
         **labels,
-        help="sessions, with or without ses- (default: all)",
+        help="sessions, with or without ses-, or a file of them (default: all)",
     )
     _flag(
         group,
@@ -216,10 +240,21 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the derivatives go")
     parser.add_argument(
         "analysis_level",
-        choices=["participant", "group"],
-        help="participant fits each scan; group compares and summarises the results",
+        type=_level,
+        choices=LEVELS,
+        metavar="LEVEL",
+        help="participant (or subject) fits each scan; group (or dataset) compares and summarises them all",
     )
     parser.add_argument("-v", "--version", action="version", version=f"%(prog)s {__version__}")
+    _flag(
+        parser,
+        "--bids-exec-spec",
+        action=_PrintDescriptor,
+        nargs="?",
+        default=argparse.SUPPRESS,
+        metavar="IMAGE",
+        help="print the Boutiques descriptor, for the installed app or a Docker image of it, and exit",
+    )
     _add_selection(parser.add_argument_group("selection"))
     _add_processing(parser.add_argument_group("participant level"))
     _add_weights(parser.add_argument_group("the method's parameters"))

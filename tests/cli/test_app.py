@@ -54,6 +54,39 @@ def test_the_input_s_derivatives_folder_may_take_the_output(scan, bids):
     } == before
 
 
+def test_levels_have_the_names_of_bep027_too(scan, bids, out):
+    scan.write(bids)
+    assert run_app(bids, out, *QUICK, level="subject").code == 0
+    assert "1 scan, 0 pairs" in run_app(bids, out, "--dry-run", level="dataset").text
+    advice = {
+        "run": "--bids-filter-file",
+        "session": "--session-label",
+        "meta": "one dataset",
+        "all": "subject",
+    }
+    for level, words in advice.items():
+        result = run_app(bids, out, level=level)
+        assert result.code == 2 and words in result.text.splitlines()[-1]
+
+
+def test_labels_may_come_from_files(scan, bids, succeed, refuse, tmp_path, monkeypatch):
+    names = ["sub-01_ses-a", "sub-02_ses-a", "sub-02_ses-b", "sub-03_ses-a", "sub-04_ses-a"]
+    for name in names:
+        scan.write(bids, name)
+    monkeypatch.chdir(tmp_path)
+    for name, text in {
+        "subjects.txt": "\ufeff02\r\n\r\nsub-03\r\n",
+        "sessions": "a",
+        "01": "04",
+        "no.txt": "\n",
+    }.items():
+        (tmp_path / name).write_text(text, "utf-8")
+    plan = succeed("--subject-label", "01", "subjects.txt", "--session-label", "./sessions", "--dry-run")
+    assert [name for name in names if name in plan] == ["sub-01_ses-a", "sub-02_ses-a", "sub-03_ses-a"]
+    assert "no.txt: holds no label" in refuse("--participant-label", "no.txt")
+    assert "absent.txt: is neither a label nor a file" in refuse("--participant-label", "absent.txt")
+
+
 def test_input_that_is_no_dataset(bids, refuse):
     assert "is not a folder" in refuse()
     bids.mkdir()

@@ -22,6 +22,12 @@ def call(*words, **options):
     return done.stdout
 
 
+def write_command(folder, name, text):
+    folder.mkdir(exist_ok=True)
+    (folder / name).write_text(f"#!/bin/bash\nset -eu\n{text}\n")
+    (folder / name).chmod(0o755)
+
+
 def each(flag, values):
     return [word for value in values for word in (flag, value)]
 
