@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._version import __version__
-from ..bids.files import locked
+from ..bids.files import locked, write_json
 from ..bids.images import write_image, write_masked
 from ..compare.agreement import VOXELS_AT_ONCE, Agreement, compare_scans
 from ..compare.scores import METRICS
@@ -11,6 +11,7 @@ from ..core.harmonics import coefficient_count
 from ..execution import console
 from ..records.group.cohorts import Pair
 from ..records.group.pairs import ComparisonSettings, PairData, map_name, map_role
+from ..records.group.sidecars import metric_sidecar, sidecar_name, tensor_sidecar
 from ..records.stages import Seconds
 from ..records.store import Draft, Record, Store, fingerprint
 from ..settings.group import GroupSettings
@@ -58,19 +59,27 @@ def memory_needed(pair: Pair) -> int:
     return int(total)
 
 
-def _write_maps(draft: Draft, name: str, agreement: Agreement) -> None:
+def _write_maps(draft: Draft, pair: Pair, agreement: Agreement) -> None:
     tensor = agreement.tensor
     mask = agreement.mask
-    write_image(draft.path("mask", f"{name}_label-WM_mask.nii.gz"), mask, tensor.affine)
-    write_image(draft.path("overlap", f"{name}_label-brain_mask.nii.gz"), tensor.mask, tensor.affine)
+
+    def write(
+        role: str, ending: str, values: np.ndarray, within: np.ndarray, sidecar: dict[str, object]
+    ) -> None:
+        name = f"{pair.name}_{ending}"
+        write_masked(draft.path(role, name), values, within, tensor.affine)
+        write_json(draft.path(f"{role} sidecar", sidecar_name(name)), sidecar)
+
+    write_image(draft.path("mask", f"{pair.name}_label-WM_mask.nii.gz"), mask, tensor.affine)
+    write_image(draft.path("overlap", f"{pair.name}_label-brain_mask.nii.gz"), tensor.mask, tensor.affine)
     for role, values in zip(("fa", "md"), tensor.values.T, strict=True):
-        write_masked(
-            draft.path(role, f"{name}_{map_name('tensor', role)}"), values, tensor.mask, tensor.affine
-        )
+        write(role, map_name("tensor", role), values, tensor.mask, tensor_sidecar(pair, role))
     for model, maps in agreement.maps.items():
-        for metric, values in maps.items():
-            path = draft.path(map_role(model, metric), f"{name}_{map_name(model, metric)}")
-            write_masked(path, values, mask, tensor.affine)
+        for metric in METRICS:
+            sidecar = metric_sidecar(pair, model, metric)
+            write(
+                map_role(model, metric.name), map_name(model, metric.name), maps[metric.name], mask, sidecar
+            )
 
 
 def _mean_scores(agreement: Agreement) -> dict[str, dict[str, float]]:
@@ -93,7 +102,7 @@ def compare_pair(pair: Pair, settings: GroupSettings) -> Record | None:
             second = read_scan(pair.second, pair.first, pair.models)
             agreement = compare_scans(first, second, settings.fa_threshold, settings.registration)
         with store.write(_STAGE, _fingerprint(pair, settings)) as draft:
-            _write_maps(draft, pair.name, agreement)
+            _write_maps(draft, pair, agreement)
             draft.data = PairData(
                 scores=_mean_scores(agreement),
                 voxels=int(agreement.mask.sum()),

@@ -12,8 +12,9 @@ from ..core.voxels import scatter
 from ..execution import console
 from ..records.group.analysis import Analysis
 from ..records.group.pairs import PairResult, TemplateFitData, map_name, map_role, read_maps
+from ..records.group.sidecars import count_sidecar, mean_sidecar, sidecar_name
 from ..records.group.template import Template
-from ..records.store import FORMAT_VERSION, Record, checksum, fingerprint
+from ..records.store import Record, checksum, fingerprint
 from ..settings.group import Space
 from .pairs import pair_store
 from .templateflow import fetch_files
@@ -108,11 +109,9 @@ def write_means(
     pairs = [
         result for results in analysis.subjects.values() for result in results if result.pair.name in warped
     ]
-    sidecar = {
-        "FormatVersion": FORMAT_VERSION,
-        "Description": "Means over the subjects whose mask covers a voxel; stat-count is their number.",
-        "Pairs": [result.pair.name for result in pairs],
-        "Settings": pairs[0].data.settings,
-    }
-    write_json(folder / f"{stem}_dwimap.json", sidecar)
+    for model in analysis.models:
+        for metric in METRICS:
+            name = sidecar_name(paths[map_role(model, metric.name)].name)
+            write_json(folder / name, mean_sidecar(pairs, model, metric))
+    write_json(folder / sidecar_name(paths["count"].name), count_sidecar(pairs))
     return paths

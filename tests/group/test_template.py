@@ -127,6 +127,18 @@ def test_mean_maps_count_each_subject_in_a_template_of_the_phantom(copy_of_six, 
         own = [nib.load(path).get_fdata() for path in out.glob(f"group/pairs/*/*space-Tubes+1_{ending}")]
         assert np.array_equal(count, np.count_nonzero(own, axis=0)) and count.max() == 2
         assert mean * count == pytest.approx(np.sum(own, axis=0), abs=1e-5)
+    for image in out.glob("group/**/*_dwimap.nii.gz"):
+        words = set(image.name.split("_")[:-1])
+        sidecars = [
+            path for path in image.parent.glob("*_dwimap.json") if set(path.name.split("_")[:-1]) <= words
+        ]
+        assert len(sidecars) == 1, f"BIDS lets one sidecar in a folder apply to {image.name}"
+        content = json.loads(sidecars[0].read_text())
+        assert ("tensor" in content["Model"]["Description"]) == (
+            "model-tensor" in words or "stat-count" in words
+        )
+        assert (content.get("Units") == "degrees") == ("param-ae" in words)
+        assert len(content["Pairs" if image.parent.name == "group" else "Scans"]) == 2
 
 
 def test_a_slab_is_refused():
