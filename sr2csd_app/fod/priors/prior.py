@@ -22,8 +22,9 @@ class PriorInputs:
     coefficients: np.ndarray
     """(V, p): the WM coefficients up to `model.lmax`, then a column per isotropic tissue."""
     signal: np.ndarray
+    """(V, n): the preprocessed signal, in all volumes of `gradients`."""
     raw: np.ndarray | None
-    """The signal before denoising, where it was kept."""
+    """The signal before denoising. None if the scan was not denoised here, or the prior does not need it."""
     mask: np.ndarray
     affine: np.ndarray
     gradients: Gradients
@@ -61,6 +62,8 @@ class PriorKind:
     """The settings that `build` reads from its inputs. No others are there."""
     needs_raw: bool = False
     """Whether `build` wants the signal from before denoising."""
+    always_constrained: bool = True
+    """Whether Eq. 8 forbids negative amplitudes even for one tissue, where CSD only penalises them."""
     build: Callable[[PriorInputs, float | None], Prior]
     """Takes the strength, or None to calibrate it."""
     strength_label: str
@@ -74,10 +77,14 @@ class PriorKind:
 
 
 def clip_negative(coefficients: np.ndarray, lmax: int) -> None:
-    """The paper's projection, in place: set negative amplitudes to zero and fit the coefficients again."""
+    """The paper's projection, in place: set negative amplitudes to zero and fit the coefficients again.
+
+    `coefficients` (V, p) may end with a column per isotropic tissue, which is clipped at zero.
+    """
     size = coefficient_count(lmax)
     basis = sh_basis(constraint_directions(lmax), lmax)
-    to_amplitudes, to_coefficients = basis.T.astype(np.float32), np.linalg.pinv(basis).T.astype(np.float32)
+    to_amplitudes = basis.T.astype(np.float32)
+    to_coefficients = np.linalg.pinv(basis).T.astype(np.float32)
 
     def project(block: slice) -> None:
         rows = coefficients[block]

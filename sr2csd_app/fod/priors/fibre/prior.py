@@ -1,19 +1,27 @@
-"""The fibre prior: each direction is smoothed along itself, and each voxel keeps its own amount of fibre.
+"""The fibre prior: neighbours help to say where fibres point, and each voxel keeps its own amounts of tissue.
 
-Its strength is the length of the smoothing in millimetres. docs/fibre-prior.md explains the method.
+The anisotropy of the signal (`anisotropy`) is filtered with weights that are fitted to the scan (`filter`),
+and deconvolved into lobes (`lobes`). These replace Super-CSD's degrees 2 and above. The strength is the σ of
+the filter's neighbourhood in millimetres. docs/fibre-prior.md has the reasons and the results.
 """
 
 import numpy as np
 
 from ....core.errors import InputError
-from ....core.threads import blocks, thread_map
-from ...equations import PENALTY_SETTINGS
+from ....core.harmonics import coefficient_count
+from ....core.threads import blocks, thread_map, use_threads
 from ..prior import Prior, PriorInputs, PriorKind
-from .calibration import ENOUGH_GAIN, Halves, noise_level, voxel_width
-from .refit import Refit
-from .smoothing import DirectionalSmoother, Tile
+from .anisotropy import measure_anisotropy
+from .calibration import calibrate, sample_voxels, voxel_width
+from .filter import NoiseFilter
+from .lobes import Lobes
+from .neighbourhood import Neighbourhood
 
 _LONGEST_VOXELS = 8
+"""Voxels so far apart have no fibres in common, so a longer strength is taken for a mistake of units."""
+
+_BLOCK_VOXELS = 256
+"""Few enough for the amplitudes of a block to stay in the processor's cache."""
 
 
 def fibre_prior(inputs: PriorInputs, strength: float | None) -> Prior:
@@ -24,47 +32,52 @@ def fibre_prior(inputs: PriorInputs, strength: float | None) -> Prior:
             f"the fibre prior's strength is a length in mm, and {strength:g} is too long for this image: "
             f"use at most {longest:.3g}, or auto"
         )
-    halves, calibration = Halves(inputs), None
-    if strength is None:
-        calibration = halves.calibrate()
-        strength = calibration.chosen
-    weights = halves.agreement(strength)
-    smoother = DirectionalSmoother(inputs.model.lmax, inputs.mask, inputs.affine, strength)
-    refit = Refit(inputs.model, noise_level(inputs), weights)
-    prior = np.empty_like(inputs.coefficients)
+    with use_threads(None):  # A threaded BLAS would round differently for each number of threads.
+        scan = measure_anisotropy(inputs)
+        sample = sample_voxels(inputs.mask, inputs.affine)
+        calibration = None
+        if strength is None:
+            calibration = calibrate(scan, inputs.mask, inputs.affine, sample)
+            strength = calibration.chosen
+        noise_filter = NoiseFilter(scan, Neighbourhood(inputs.mask, inputs.affine, strength), sample)
+        lobes = Lobes(scan, inputs.model.lmax)
 
-    def fill(tile: Tile) -> None:
-        rows, amplitudes = smoother(inputs.coefficients, tile)
-        for block in blocks(len(rows), 512):
-            prior[rows[block]] = refit(amplitudes[block], inputs.signal[rows[block]])
+    prior = inputs.coefficients.copy()
+    anisotropic = slice(1, coefficient_count(inputs.model.lmax))
 
-    thread_map(fill, smoother.tiles)
-    return Prior(
-        prior, strength, calibration, {"length_mm": strength, "degree_weights": weights.round(3).tolist()}
-    )
+    def fill(block: slice) -> None:
+        harmonics = noise_filter(np.arange(block.start, block.stop))
+        prior[block, anisotropic] = lobes(harmonics)[:, anisotropic]
 
-
-_CHOICE = f"the shortest length that achieves {ENOUGH_GAIN:.0%} of the best fall in the loss"
+    thread_map(fill, blocks(len(prior), _BLOCK_VOXELS))
+    return Prior(prior, strength, calibration, {"length_mm": strength, "noise_level": scan.noise_level})
 
 
 def _sentence(rho: float, strength: float | None) -> str:
-    choice = f"chosen for each scan by how well one half predicted the other, as {_CHOICE}"
+    choice = "chosen for each scan by the same criterion"
     if strength is not None:
         choice = f"fixed at {strength:g} mm"
     return (
-        f"In a variant of SR²-CSD that is not part of the published method, the prior (ρ = {rho:g}) was the "
-        "Super-CSD estimate with each amplitude smoothed along its own direction, its lobes resized to "
-        "each voxel's signal, and its degrees weighted by the agreement of two halves of the raw "
-        f"volumes, with the smoothing length {choice}."
+        f"In a variant of SR²-CSD that is not part of the published method, the prior (ρ = {rho:g}) took its "
+        "amounts of tissue from Super-CSD, and its lobes from a deconvolution of the anisotropic signal "
+        "after spatial filtering. The filter was fitted to each scan by Recorrupted-to-Recorrupted (Pang et "
+        f"al., 2021), with the length of its neighbourhood {choice}. Negative amplitudes were treated as in "
+        "Super-CSD."
     )
 
 
 FIBRE = PriorKind(
     name="fibre",
-    reads=(*PENALTY_SETTINGS, "solver"),  # The halves are fitted by Eq. 5, whatever the tissue model.
     needs_raw=True,
+    # A series of degree 12 that is nowhere negative cannot hold the whole anisotropy of a single fibre.
+    always_constrained=False,
     build=fibre_prior,
     strength_label="Length (mm)",
-    strength_choice=_CHOICE,
+    strength_choice="the length of least loss",
     sentence=_sentence,
+    references={
+        "Pang et al., 2021": "Pang T, Zheng H, Quan Y, Ji H (2021). Recorrupted-to-Recorrupted: unsupervised "
+        "deep learning for image denoising. IEEE/CVF Conference on Computer Vision and Pattern Recognition, "
+        "2043–2052."
+    },
 )

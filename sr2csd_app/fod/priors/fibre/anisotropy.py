@@ -1,0 +1,105 @@
+"""The anisotropic part of a scan's signal as spherical harmonics, and samples of the noise in it.
+
+The columns of the convolution matrix are made orthonormal degree by degree, after the mean of each shell. So
+the harmonics turn like an FOD's, several shells count as much as their responses say, and every harmonic has
+the noise of one volume.
+
+Noise is sampled from the combinations of volumes that an FOD can least produce. Each is an image of noise,
+with the scan's own changes of level and its own correlation between voxels. So zero-filling and resampling
+need no model. In a scan that was denoised elsewhere these images are nearly empty, and little is filtered.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....core.harmonics import coefficient_count, degrees
+from ....core.threads import blocks, thread_map
+from ...responses.profiles import fitted_shells
+from ..prior import PriorInputs
+
+_HIGHEST_DEGREE = 6
+"""Above it, the signal of a fibre is far below the noise at the usual b-values."""
+
+_SPARE_HARMONICS = 3
+"""A degree is used even if so many of its harmonics go unmeasured, so that 12 directions reach degree 4."""
+
+_RANK_TOLERANCE = 1e-3
+"""A harmonic is unmeasured if the lower degrees leave less than this share of its degree's strongest."""
+
+_VOLUMES_PER_NOISE_IMAGE = 3
+"""Fewer volumes to an image would give more images, with more signal left in them."""
+
+_BLOCK_VOXELS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Anisotropy:
+    """Rows are the voxels of the mask. The q harmonics are those of degrees 2 to `lmax`."""
+
+    lmax: int
+    harmonics: np.ndarray
+    """(V, q), in the units of the signal."""
+    noise_images: np.ndarray
+    """(V, k): independent samples of the noise of one harmonic."""
+    measured: np.ndarray
+    """(q, q): the projection on the harmonics that the directions measure; the identity if that is all."""
+    from_fod: np.ndarray
+    """(q, p): from the WM coefficients of an FOD to its harmonics."""
+
+    @property
+    def noise_level(self) -> float:
+        """The standard deviation of the noise in a typical voxel."""
+        variances = np.einsum("vk,vk->v", self.noise_images, self.noise_images) / self.noise_images.shape[1]
+        return float(np.sqrt(np.median(variances)))
+
+
+def measure_anisotropy(inputs: PriorInputs) -> Anisotropy:
+    """From the signal before denoising, where there is one: MPPCA mixes the noise of different volumes."""
+    model = inputs.model
+    signal = inputs.signal if inputs.raw is None else inputs.raw
+    shells = fitted_shells(inputs.gradients, len(inputs.responses))
+    in_shell = np.column_stack([np.isin(model.volumes, shell.volumes) for shell in shells])
+    shell_means = in_shell / np.sqrt(in_shell.sum(axis=0))
+    weighted = ~inputs.gradients.b0s[model.volumes]
+    convolution = model.matrix[:, : coefficient_count(model.lmax)]
+
+    lmax = min(model.lmax, _HIGHEST_DEGREE)
+    while lmax > 2 and coefficient_count(lmax) > weighted.sum() + _SPARE_HARMONICS:
+        lmax -= 2
+    to_harmonics = _orthonormal_by_degree(convolution, shell_means, lmax)
+    to_noise = _least_producible(convolution, shell_means, weighted)
+    # What little of Super-CSD's signal reaches the noise images is taken out of them.
+    fod_to_noise = model.matrix.T @ to_noise
+    harmonics = np.empty((len(signal), to_harmonics.shape[1]), np.float32)
+    noise_images = np.empty((len(signal), to_noise.shape[1]), np.float32)
+
+    def project(block: slice) -> None:
+        volumes = signal[block][:, model.volumes]
+        harmonics[block] = volumes @ to_harmonics
+        noise_images[block] = volumes @ to_noise - inputs.coefficients[block] @ fod_to_noise
+
+    thread_map(project, blocks(len(signal), _BLOCK_VOXELS))
+    measured = (to_harmonics.T @ to_harmonics).astype(np.float32)
+    return Anisotropy(lmax, harmonics, noise_images, measured, from_fod=to_harmonics.T @ convolution)
+
+
+def _orthonormal_by_degree(convolution: np.ndarray, shell_means: np.ndarray, lmax: int) -> np.ndarray:
+    """(n, q): each degree's columns without the lower degrees, replaced by the nearest orthonormal ones."""
+    basis = shell_means
+    for degree in range(2, lmax + 1, 2):
+        columns = convolution[:, np.flatnonzero(degrees(lmax) == degree)]
+        left, singular, right = np.linalg.svd(columns - basis @ (basis.T @ columns), full_matrices=False)
+        measured = singular > _RANK_TOLERANCE * np.linalg.norm(columns, 2)
+        basis = np.hstack([basis, left[:, measured] @ right[measured]])
+    return basis[:, shell_means.shape[1] :]
+
+
+def _least_producible(convolution: np.ndarray, shell_means: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    """(n, k): the orthonormal combinations of `weighted` volumes in which tissue has the least signal."""
+    count = max(weighted.sum() // _VOLUMES_PER_NOISE_IMAGE, 1)
+    producible = np.hstack([shell_means * np.linalg.norm(convolution), convolution])
+    left = np.linalg.svd(producible[weighted])[0]
+    combinations = np.zeros((len(weighted), count))
+    combinations[weighted] = left[:, -count:]
+    return combinations

@@ -1,0 +1,151 @@
+"""A filter that takes the noise out of a voxel's harmonics with the help of its neighbours.
+
+In the voxel's own frame, the noise of each order m is a linear combination of that order in four predictors:
+the voxel, two averages of its neighbours, and the neighbours along each direction. The weights depend on how
+anisotropic the voxel is, so that white matter is not filtered like grey matter.
+
+They are fitted to the scan itself, without a clean image, by Recorrupted-to-Recorrupted (Pang et al., CVPR
+2021). If n is drawn like the noise of the signal s, then s + εn and s − n/ε have uncorrelated noise. So the
+filter that best predicts the second from the first also best predicts the noise-free signal.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .anisotropy import Anisotropy
+from .frames import Frames, orders, plane_normals
+from .neighbourhood import FAR, NEAR, OWN, QUADRUPOLE, Neighbourhood, along_fibres
+
+_ADDED_NOISE = 0.4
+"""ε. More fits the filter to a noisier scan than the real one; less makes its weights less certain."""
+
+_KNOTS = np.array([0.05, 0.12, 0.25, 0.5, 1.0])
+"""The anisotropies that have weights of their own, over that of dense white matter. Others interpolate."""
+
+_DENSE_QUANTILE = 0.98
+"""Of the anisotropy in the mask: dense white matter, but not the few voxels of an artefact."""
+
+_CAUTION_VOXELS = 10
+"""The weights of the whole scan are held at zero as if by so many voxels, which spares a tiny mask."""
+
+_POOLING_VOXELS = 30
+"""A knot's weights are held at those of the whole scan as if by so many voxels."""
+
+_BLOCK_VOXELS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictors:
+    """What the filter sees of some voxels."""
+
+    local: np.ndarray
+    """(v, 4, q), in `frames`."""
+    frames: Frames
+    anisotropy: np.ndarray
+    """(v,): the norm of degree 2."""
+
+    @classmethod
+    def of(cls, averages: np.ndarray, lmax: int) -> "_Predictors":
+        """From the `averages` (v, 8, q) of a `Neighbourhood`."""
+        own = averages[:, OWN]
+        near = averages[:, NEAR]
+        guide = (own + near) / 2
+        # Differences are far less collinear than the averages, which lets each be held back on its own.
+        predictors = [guide, own - near, averages[:, FAR] - near, along_fibres(averages[:, QUADRUPOLE], lmax)]
+        frames = Frames(plane_normals(guide[:, :5]), lmax)
+        return cls(frames.to_local(np.stack(predictors, axis=1)), frames, np.linalg.norm(guide[:, :5], axis=1))
+
+
+class NoiseFilter:
+    """Fitted to the voxels `sample` (v,) of `scan`."""
+
+    def __init__(self, scan: Anisotropy, neighbourhood: Neighbourhood, sample: np.ndarray) -> None:
+        self._scan = scan
+        self._neighbourhood = neighbourhood
+        self._orders = orders(scan.lmax)
+        predictors, targets, anisotropy = self._recorrupt(sample)
+        self._dense = float(np.quantile(anisotropy, _DENSE_QUANTILE)) or 1.0
+        shares = self._knot_shares(anisotropy)
+        self._weights = [self._fit(order, predictors, targets, shares) for order in range(scan.lmax + 1)]
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """The filtered harmonics (v, q) of the voxels `rows` (v,)."""
+        averages = self._neighbourhood.averages(self._scan.harmonics, rows)
+        predictors = _Predictors.of(averages, self._scan.lmax)
+        correction = self._correction(predictors.local, self._knot_shares(predictors.anisotropy))
+        return averages[:, OWN] + predictors.frames.to_scanner(correction[:, None])[:, 0]
+
+    def loss(self, rows: np.ndarray) -> float:
+        """The squared error with which s − n/ε is predicted in the voxels `rows`, over that without a filter."""
+        predictors, targets, anisotropy = self._recorrupt(rows)
+        errors = self._correction(predictors, self._knot_shares(anisotropy)) - targets
+        unfiltered = np.square(targets, dtype=float).sum()
+        return float(np.square(errors, dtype=float).sum() / unfiltered) if unfiltered else 1.0
+
+    def _recorrupt(self, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The predictors of s + εn, the corrections that lead from there to s − n/ε, and the anisotropy.
+
+        Each n is used with both signs, which cancels most of the chance in the targets.
+        """
+        scan = self._scan
+        rng = np.random.default_rng(0)
+        images = scan.noise_images.shape[1]
+        predictors = []
+        targets = []
+        anisotropy = []
+        for start in range(0, len(sample), _BLOCK_VOXELS):
+            rows = sample[start : start + _BLOCK_VOXELS]
+            signal = self._neighbourhood.averages(scan.harmonics, rows)
+            # A voxel and its neighbours share one random mixture of the images, which keeps their correlation.
+            signs = 2 * rng.integers(2, size=(len(rows), images, len(self._orders)), dtype=np.int8) - 1
+            mixtures = signs / np.float32(np.sqrt(images))
+            noise = self._neighbourhood.averages(scan.noise_images, rows) @ mixtures @ scan.measured
+            for epsilon in (_ADDED_NOISE, -_ADDED_NOISE):
+                noisier = _Predictors.of(signal + epsilon * noise, scan.lmax)
+                predictors.append(noisier.local)
+                targets.append(-(epsilon + 1 / epsilon) * noisier.frames.to_local(noise[:, [OWN]])[:, 0])
+                anisotropy.append(noisier.anisotropy)
+        return np.concatenate(predictors), np.concatenate(targets), np.concatenate(anisotropy)
+
+    def _knot_shares(self, anisotropy: np.ndarray) -> np.ndarray:
+        """(knots, v): the weights of linear interpolation between the knots."""
+        shares = [np.interp(anisotropy / self._dense, _KNOTS, one) for one in np.eye(len(_KNOTS))]
+        return np.array(shares, np.float32)
+
+    def _of_order(self, predictors: np.ndarray, order: int) -> np.ndarray:
+        """(v, 4 d): the predictors' harmonics of this order, in the d degrees that have it."""
+        return predictors[:, :, self._orders == order].reshape(len(predictors), -1)
+
+    def _fit(self, order: int, predictors: np.ndarray, targets: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The weights (knots, 4 d, d) that m = ±`order` share, since a frame's x axis is arbitrary."""
+        moments = np.zeros(())
+        for m in {order, -order}:
+            columns = np.hstack([self._of_order(predictors, m), targets[:, self._orders == m]]).astype(float)
+            moments = moments + np.array([(columns.T * share) @ columns for share in shares])
+        count = predictors.shape[1] * np.count_nonzero(self._orders == order)
+        grams = moments[:, :count, :count]
+        products = moments[:, :count, count:]
+        voxels = shares.sum(axis=1) / 2  # Each was used with both signs of the noise.
+
+        per_voxel = np.diag(np.diag(grams.sum(axis=0))) / voxels.sum()
+        pooled = _least_squares(grams.sum(axis=0) + _CAUTION_VOXELS * per_voxel, products.sum(axis=0))
+        weights = []
+        for gram, product, knot_voxels in zip(grams, products, voxels, strict=True):
+            # One average voxel is added, so that a knot without any takes the pooled weights.
+            pull = _POOLING_VOXELS * (np.diag(np.diag(gram)) + per_voxel) / (knot_voxels + 1)
+            weights.append(_least_squares(gram + pull, product + pull @ pooled))
+        return np.array(weights, np.float32)
+
+    def _correction(self, predictors: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """(v, q): what to add to each voxel's own harmonics, in its frame."""
+        correction = np.empty_like(predictors[:, 0])
+        for m in range(-self._scan.lmax, self._scan.lmax + 1):
+            by_knot = self._of_order(predictors, m) @ self._weights[abs(m)]
+            correction[:, self._orders == m] = np.einsum("kv,kvd->vd", shares, by_knot)
+        return correction
+
+
+def _least_squares(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """The solution of normal equations, in which a predictor that is always zero gets no weight."""
+    return np.linalg.lstsq(gram, products)[0]

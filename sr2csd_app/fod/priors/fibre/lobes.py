@@ -1,0 +1,96 @@
+"""The lobes of an FOD, deconvolved from the anisotropy of its signal alone.
+
+CSD resolves degrees that the signal lacks only where the FOD touches zero. But grey matter, fluid and the
+noise floor lift it off zero, and leave room for ripples that pass for fibres. So here the shells' means are
+left out, and the lobes are the least amount of fibre that explains the anisotropy without going negative:
+
+    minimise  ‖A f − s‖² + a f₀₀² + b Σ (l (l + 1) fₗₘ)² + c ‖min(C f, 0)‖²
+
+The third term is the Laplace–Beltrami penalty (Descoteaux et al., MRM 2007, 58:497–510). Unlike the plain
+norm of Eq. 5, it spares the degrees that the signal fixes well.
+
+The weights are multiples of the data's weight on degree 2, and were chosen by trial on phantoms and real scans.
+"""
+
+import numpy as np
+
+from ....core.harmonics import coefficient_count, degrees, sh_basis
+from ....core.sphere import hemisphere
+from .anisotropy import Anisotropy
+
+_AMOUNT_WEIGHT = 0.06
+"""a. More leaves fewer false lobes, and loses more of the weaker fibres in crossings."""
+
+_ROUGHNESS_WEIGHT = 1e-6
+"""b. Less lets a dispersed bundle split in two; more merges narrow crossings."""
+
+_NEGATIVITY_WEIGHT = 3.0
+"""c, summed over the axes. More flattens the voxels that are more anisotropic than the response."""
+
+_BROADENING = 0.4
+"""Twice this, times (noise / anisotropy)², is the variance of the blur in rad². More merges faint crossings."""
+
+_AXES_PER_COEFFICIENT = 2
+_FEWEST_AXES = 100
+
+# ADMM is stopped early, as a prior needs no exact minimum. Its step was tuned for so few iterations.
+_ITERATIONS = 25
+_STEP = 0.1
+_RELAXATION = 1.7
+
+
+class Lobes:
+    """Deconvolves filtered harmonics of `scan` into FODs of degree `lmax`."""
+
+    def __init__(self, scan: Anisotropy, lmax: int) -> None:
+        degree = degrees(lmax)
+        eigenvalues = degree * (degree + 1.0)
+        # A response without degree 2 gives no anisotropy, whatever its scale.
+        self._scale = float(np.linalg.norm(scan.from_fod[:, degree == 2]) / np.sqrt(5)) or 1.0
+        convolution = scan.from_fod / self._scale
+        ridge = _ROUGHNESS_WEIGHT * eigenvalues**2
+        ridge[0] = _AMOUNT_WEIGHT
+        axes = hemisphere(max(_AXES_PER_COEFFICIENT * coefficient_count(lmax), _FEWEST_AXES))
+        constraints = sh_basis(axes, lmax)
+        step = _STEP / len(axes)
+        hessian = convolution.T @ convolution + np.diag(ridge)
+        inverse = np.linalg.inv(hessian + step * constraints.T @ constraints)
+
+        self._from_harmonics = (convolution @ inverse).astype(np.float32)
+        self._from_amplitudes = (step * constraints @ inverse).astype(np.float32)
+        self._to_amplitudes = constraints.T.astype(np.float32)
+        self._to_harmonics = convolution.T.astype(np.float32)
+        self._noise_level = scan.noise_level
+        self._blur_rates = (_BROADENING * np.maximum(eigenvalues - 6, 0)).astype(np.float32)
+
+    def __call__(self, harmonics: np.ndarray) -> np.ndarray:
+        """The coefficients (v, p) of the lobes that explain `harmonics` (v, q)."""
+        lobes = self._minimise(harmonics)
+        return lobes * self._best_size(lobes, harmonics) * self._blur(harmonics) / self._scale
+
+    def _minimise(self, harmonics: np.ndarray) -> np.ndarray:
+        """By the Douglas–Rachford form of ADMM, on the amplitudes."""
+        removed_share = _NEGATIVITY_WEIGHT / (_NEGATIVITY_WEIGHT + _STEP)
+        offset = harmonics @ self._from_harmonics
+        lobes = offset
+        state = lobes @ self._to_amplitudes
+        for _ in range(_ITERATIONS):
+            negative = removed_share * np.minimum(state, 0)
+            clipped = state - negative
+            lobes = offset + (clipped - negative) @ self._from_amplitudes
+            state += _RELAXATION * (lobes @ self._to_amplitudes - clipped)
+        return lobes
+
+    def _best_size(self, lobes: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
+        """The factors (v, 1) that undo the penalties' shrinkage, so that these shape the lobes only."""
+        predicted = lobes @ self._to_harmonics
+        energy = np.sum(predicted**2, axis=1, keepdims=True)
+        return np.sum(predicted * harmonics, axis=1, keepdims=True) / np.where(energy > 0, energy, 1)
+
+    def _blur(self, harmonics: np.ndarray) -> np.ndarray:
+        """Factors (v, p) that broaden lobes by the uncertainty of their direction, and spare degree 2.
+
+        They matter only where the anisotropy is hardly above the noise, and sharp lobes would be chance.
+        """
+        energy = np.sum(harmonics**2, axis=1, keepdims=True)
+        return np.exp(-self._blur_rates * (self._noise_level**2 / np.where(energy > 0, energy, np.inf)))
