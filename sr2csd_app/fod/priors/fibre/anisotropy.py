@@ -18,7 +18,7 @@ from ....core.threads import blocks, thread_map
 from ...responses.profiles import fitted_shells
 from ..prior import PriorInputs
 
-_HIGHEST_DEGREE = 6
+_HIGHEST_DEGREE = 8
 """Above it, the signal of a fibre is far below the noise at the usual b-values."""
 
 _SPARE_HARMONICS = 3
@@ -42,8 +42,8 @@ class Anisotropy:
     """(V, q), in the units of the signal."""
     noise_images: np.ndarray
     """(V, k): independent samples of the noise of one harmonic."""
-    measured: np.ndarray
-    """(q, q): the projection on the harmonics that the directions measure; the identity if that is all."""
+    from_signal: np.ndarray
+    """(n, q): from the volumes that the model fits to their harmonics."""
     from_fod: np.ndarray
     """(q, p): from the WM coefficients of an FOD to its harmonics."""
 
@@ -80,8 +80,8 @@ def measure_anisotropy(inputs: PriorInputs) -> Anisotropy:
         noise_images[block] = volumes @ to_noise - inputs.coefficients[block] @ fod_to_noise
 
     thread_map(project, blocks(len(signal), _BLOCK_VOXELS))
-    measured = (to_harmonics.T @ to_harmonics).astype(np.float32)
-    return Anisotropy(lmax, harmonics, noise_images, measured, from_fod=to_harmonics.T @ convolution)
+    from_fod = to_harmonics.T @ convolution
+    return Anisotropy(lmax, harmonics, noise_images, to_harmonics.astype(np.float32), from_fod)
 
 
 def _orthonormal_by_degree(convolution: np.ndarray, shell_means: np.ndarray, lmax: int) -> np.ndarray:

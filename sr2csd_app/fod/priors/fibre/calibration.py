@@ -10,11 +10,14 @@ from .anisotropy import Anisotropy
 from .filter import NoiseFilter
 from .neighbourhood import Neighbourhood
 
-_LENGTHS = (0.0, 0.7, 1.0, 1.4)
-"""In voxel widths. The filter weights its neighbours itself, so the loss changes slowly between these."""
+_LENGTHS = (0.0, 0.85, 1.3)
+"""In voxel widths, for 0, 26 and 92 cubic neighbours. The filter weights them itself, so few lengths do."""
 
-_FITTING_VOXELS = 12_000
-"""Each order has at most 16 weights for a degree and a knot. More voxels add time and little else."""
+ENOUGH_GAIN = 0.8
+"""The shortest length with this share of the best fall in the loss wins. Small differences are chance."""
+
+_FITTING_VOXELS = 10_000
+"""Each order has at most 16 weights for each degree and knot. More voxels add time and little else."""
 
 _CALIBRATION_VOXELS = 1000
 """Fewer do for comparing lengths, since all of them meet the same voxels and the same added noise."""
@@ -34,7 +37,7 @@ def sample_voxels(mask: np.ndarray, affine: np.ndarray) -> np.ndarray:
 
 
 def calibrate(scan: Anisotropy, mask: np.ndarray, affine: np.ndarray, sample: np.ndarray) -> Calibration:
-    """The length in mm whose filter, fitted to some voxels of `sample`, does best in others."""
+    """Choose a length in mm by how well its filter, fitted to some voxels of `sample`, does in others."""
     fitted = sample[0::2][:_CALIBRATION_VOXELS]
     held_out = sample[1::2][:_CALIBRATION_VOXELS] if len(sample) > 1 else sample
     lengths = [float(f"{length * voxel_width(affine):.3g}") for length in _LENGTHS]
@@ -43,4 +46,6 @@ def calibrate(scan: Anisotropy, mask: np.ndarray, affine: np.ndarray, sample: np
         return NoiseFilter(scan, Neighbourhood(mask, affine, length), fitted).loss(held_out)
 
     losses = thread_map(loss, lengths)
-    return Calibration(lengths, losses, chosen=lengths[int(np.argmin(losses))])
+    enough = losses[0] - ENOUGH_GAIN * (losses[0] - min(losses))
+    chosen = next(length for length, left in zip(lengths, losses, strict=True) if left <= enough)
+    return Calibration(lengths, losses, chosen)

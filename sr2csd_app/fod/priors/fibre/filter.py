@@ -91,6 +91,8 @@ class NoiseFilter:
         scan = self._scan
         rng = np.random.default_rng(0)
         images = scan.noise_images.shape[1]
+        # With few directions some harmonics go unmeasured, and so have no noise either.
+        measured = scan.from_signal.T @ scan.from_signal
         predictors = []
         targets = []
         anisotropy = []
@@ -100,7 +102,7 @@ class NoiseFilter:
             # A voxel and its neighbours share one random mixture of the images, which keeps their correlation.
             signs = 2 * rng.integers(2, size=(len(rows), images, len(self._orders)), dtype=np.int8) - 1
             mixtures = signs / np.float32(np.sqrt(images))
-            noise = self._neighbourhood.averages(scan.noise_images, rows) @ mixtures @ scan.measured
+            noise = self._neighbourhood.averages(scan.noise_images, rows) @ mixtures @ measured
             for epsilon in (_ADDED_NOISE, -_ADDED_NOISE):
                 noisier = _Predictors.of(signal + epsilon * noise, scan.lmax)
                 predictors.append(noisier.local)

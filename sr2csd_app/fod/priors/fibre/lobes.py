@@ -18,22 +18,31 @@ from ....core.harmonics import coefficient_count, degrees, sh_basis
 from ....core.sphere import hemisphere
 from .anisotropy import Anisotropy
 
-_AMOUNT_WEIGHT = 0.06
+_AMOUNT_WEIGHT = 0.065
 """a. More leaves fewer false lobes, and loses more of the weaker fibres in crossings."""
 
-_ROUGHNESS_WEIGHT = 1e-6
+_ROUGHNESS_WEIGHT = 6e-7
 """b. Less lets a dispersed bundle split in two; more merges narrow crossings."""
 
-_NEGATIVITY_WEIGHT = 3.0
+_NEGATIVITY_WEIGHT = 2.0
 """c, summed over the axes. More flattens the voxels that are more anisotropic than the response."""
 
-_BROADENING = 0.4
-"""Twice this, times (noise / anisotropy)², is the variance of the blur in rad². More merges faint crossings."""
+_SIZE_SPREAD = 0.3
+"""By what share the filter is expected to miss the lobes' size. More lets more of a voxel's noise back in."""
+
+_BROADENING = 3.0
+"""Degree l is damped by exp(−this × (l (l + 1) − 6) × (noise / anisotropy)⁴).
+
+That leaves little but degree 2 at twice the noise, and degree 8 within 2% at ten times. More merges faint
+crossings; less leaves false peaks at the edges of bundles.
+"""
 
 _AXES_PER_COEFFICIENT = 2
 _FEWEST_AXES = 100
+"""Fewer axes than Eq. 8 has are cheaper, and Eq. 8 follows."""
 
-# ADMM is stopped early, as a prior needs no exact minimum. Its step was tuned for so few iterations.
+# ADMM is stopped early, as a prior needs no exact minimum. Eight times as many iterations move the
+# angular error of phantoms by about 1%, and so does a step three times as long or as short.
 _ITERATIONS = 25
 _STEP = 0.1
 _RELAXATION = 1.7
@@ -63,10 +72,10 @@ class Lobes:
         self._noise_level = scan.noise_level
         self._blur_rates = (_BROADENING * np.maximum(eigenvalues - 6, 0)).astype(np.float32)
 
-    def __call__(self, harmonics: np.ndarray) -> np.ndarray:
-        """The coefficients (v, p) of the lobes that explain `harmonics` (v, q)."""
-        lobes = self._minimise(harmonics)
-        return lobes * self._best_size(lobes, harmonics) * self._blur(harmonics) / self._scale
+    def __call__(self, filtered: np.ndarray, unfiltered: np.ndarray) -> np.ndarray:
+        """The coefficients (v, p) of lobes shaped by the harmonics `filtered` (v, q), and sized by both."""
+        lobes = self._minimise(filtered)
+        return lobes * self._size(lobes, filtered, unfiltered) * self._blur(filtered) / self._scale
 
     def _minimise(self, harmonics: np.ndarray) -> np.ndarray:
         """By the Douglas–Rachford form of ADMM, on the amplitudes."""
@@ -81,16 +90,20 @@ class Lobes:
             state += _RELAXATION * (lobes @ self._to_amplitudes - clipped)
         return lobes
 
-    def _best_size(self, lobes: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
-        """The factors (v, 1) that undo the penalties' shrinkage, so that these shape the lobes only."""
+    def _size(self, lobes: np.ndarray, filtered: np.ndarray, unfiltered: np.ndarray) -> np.ndarray:
+        """The factors (v, 1) that fit the lobes to the voxel's own signal, as far as that is above the noise.
+
+        They undo the penalties' shrinkage, and what neighbours have taken from a thin bundle or lent a lesion.
+        """
         predicted = lobes @ self._to_harmonics
         energy = np.sum(predicted**2, axis=1, keepdims=True)
-        return np.sum(predicted * harmonics, axis=1, keepdims=True) / np.where(energy > 0, energy, 1)
+        energy = np.where(energy > 0, energy, np.inf)
+        own_share = 1 / (1 + (self._noise_level / _SIZE_SPREAD) ** 2 / energy)
+        wanted = filtered + own_share * (unfiltered - filtered)
+        return np.maximum(np.sum(predicted * wanted, axis=1, keepdims=True) / energy, 0)
 
     def _blur(self, harmonics: np.ndarray) -> np.ndarray:
-        """Factors (v, p) that broaden lobes by the uncertainty of their direction, and spare degree 2.
-
-        They matter only where the anisotropy is hardly above the noise, and sharp lobes would be chance.
-        """
+        """Factors (v, p) that broaden lobes which hardly rise above the noise, as their detail is chance."""
         energy = np.sum(harmonics**2, axis=1, keepdims=True)
-        return np.exp(-self._blur_rates * (self._noise_level**2 / np.where(energy > 0, energy, np.inf)))
+        faintness = self._noise_level**2 / np.where(energy > 0, energy, np.inf)
+        return np.exp(-self._blur_rates * np.minimum(faintness, 1) ** 2)

@@ -12,13 +12,19 @@ from ....core.harmonics import coefficient_count
 from ....core.threads import blocks, thread_map, use_threads
 from ..prior import Prior, PriorInputs, PriorKind
 from .anisotropy import measure_anisotropy
-from .calibration import calibrate, sample_voxels, voxel_width
+from .calibration import ENOUGH_GAIN, calibrate, sample_voxels, voxel_width
 from .filter import NoiseFilter
 from .lobes import Lobes
 from .neighbourhood import Neighbourhood
 
 _LONGEST_VOXELS = 8
 """Voxels so far apart have no fibres in common, so a longer strength is taken for a mistake of units."""
+
+_DENOISED_SHARE = 1 / 3
+"""Where the scan was denoised, that signal is blended in, since the two err differently.
+
+The filter broadens thin bundles, and MPPCA loses the weaker fibres of crossings. More trades one for the other.
+"""
 
 _BLOCK_VOXELS = 256
 """Few enough for the amplitudes of a block to stay in the processor's cache."""
@@ -47,22 +53,28 @@ def fibre_prior(inputs: PriorInputs, strength: float | None) -> Prior:
 
     def fill(block: slice) -> None:
         harmonics = noise_filter(np.arange(block.start, block.stop))
-        prior[block, anisotropic] = lobes(harmonics)[:, anisotropic]
+        if inputs.raw is not None:
+            denoised = inputs.signal[block][:, inputs.model.volumes] @ scan.from_signal
+            harmonics += _DENOISED_SHARE * (denoised - harmonics)
+        prior[block, anisotropic] = lobes(harmonics, scan.harmonics[block])[:, anisotropic]
 
     thread_map(fill, blocks(len(prior), _BLOCK_VOXELS))
     return Prior(prior, strength, calibration, {"length_mm": strength, "noise_level": scan.noise_level})
 
 
+_CHOICE = f"the shortest length that achieves {ENOUGH_GAIN:.0%} of the best fall in the loss"
+
+
 def _sentence(rho: float, strength: float | None) -> str:
-    choice = "chosen for each scan by the same criterion"
+    choice = f"chosen on held-out voxels, as {_CHOICE}"
     if strength is not None:
         choice = f"fixed at {strength:g} mm"
     return (
         f"In a variant of SR²-CSD that is not part of the published method, the prior (ρ = {rho:g}) took its "
         "amounts of tissue from Super-CSD, and its lobes from a deconvolution of the anisotropic signal "
-        "after spatial filtering. The filter was fitted to each scan by Recorrupted-to-Recorrupted (Pang et "
-        f"al., 2021), with the length of its neighbourhood {choice}. Negative amplitudes were treated as in "
-        "Super-CSD."
+        "after spatial filtering, blended with the denoised signal where there was one. The filter was fitted to each scan by Recorrupted-to-Recorrupted (Pang et "
+        f"al., 2021), with the length of its neighbourhood {choice}. Negative amplitudes were penalised in "
+        "single-tissue fits, and forbidden in multi-tissue fits."
     )
 
 
@@ -73,7 +85,7 @@ FIBRE = PriorKind(
     always_constrained=False,
     build=fibre_prior,
     strength_label="Length (mm)",
-    strength_choice="the length of least loss",
+    strength_choice=_CHOICE,
     sentence=_sentence,
     references={
         "Pang et al., 2021": "Pang T, Zheng H, Quan Y, Ji H (2021). Recorrupted-to-Recorrupted: unsupervised "
