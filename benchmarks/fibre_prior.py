@@ -11,7 +11,7 @@ from .harness import Bench
 from .scans import Scan, default_responses, named_scan
 
 _PRIORS = ("tv", "fibre")
-_TARGETS_AT_SNR_15 = {"AE": 7.0, "PNE": 0.14, "AE_crossing": 8.0}
+_TARGETS_AT_SNR_15 = {"AE": 3.5, "PNE": 0.14, "AE_crossing": 7.2}
 
 
 def _fit_both(bench: Bench, dataset: Path) -> Path:

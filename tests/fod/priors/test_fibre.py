@@ -2,19 +2,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.ndimage import binary_dilation, correlate
-from scipy.optimize import nnls
+from scipy.ndimage import binary_dilation, correlate, gaussian_filter
+from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from sr2csd_app.core.errors import InputError
 from sr2csd_app.core.gradients import unit
-from sr2csd_app.core.harmonics import sh_basis
+from sr2csd_app.core.harmonics import degrees, sh_basis
 from sr2csd_app.core.peaks import find_peaks
+from sr2csd_app.core.sphere import hemisphere
 from sr2csd_app.core.threads import use_threads
 from sr2csd_app.core.voxels import scatter
 from sr2csd_app.fod.deconvolution import Deconvolution
-from sr2csd_app.fod.priors.fibre.refit import nonnegative_fit
-from sr2csd_app.fod.priors.fibre.smoothing import DirectionalSmoother, gaussian_taps, sampled_directions
+from sr2csd_app.fod.model import Model
+from sr2csd_app.fod.priors.fibre import lobes
+from sr2csd_app.fod.priors.fibre.anisotropy import Anisotropy
+from sr2csd_app.fod.priors.fibre.frames import Frames, orders, plane_normals
+from sr2csd_app.fod.priors.fibre.lobes import Lobes
+from sr2csd_app.fod.priors.fibre.neighbourhood import FAR, NEAR, QUADRUPOLE, Neighbourhood, along_fibres
 from sr2csd_app.fod.responses.profiles import fitted_shells, isotropic_response, zonal_response
 from sr2csd_app.fod.settings import FodSettings
 from sr2csd_app.preproc.denoise.mppca import denoise
@@ -58,38 +63,119 @@ def fitted(scan, responses, settings=FIBRE):
     return scatter(deconvolution(scan, responses, settings).fit("sr2csd").tissues["WM"], scan.mask)
 
 
-def test_taps_have_the_stated_length_in_millimetres_along_their_direction():
-    direction = unit(np.array([1.0, -2, 0.5]))
-    offsets, weights = gaussian_taps(direction, 12, OBLIQUE)
-    variances, axes = np.linalg.eigh(np.cov(OBLIQUE[:3, :3] @ offsets.T, aweights=weights))
-    assert abs(axes[:, 2] @ direction) > 0.9999
-    # A Gaussian that is cut off at 2.4 σ in three dimensions keeps 0.875 of its σ.
-    assert np.sqrt(variances[2]) == pytest.approx(0.875 * 12, rel=0.02)
-    assert np.sqrt(variances[1]) < 2.2
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
 
 
-def test_smoothing_equals_scipys_normalised_convolution():
+def test_neighbour_averages_equal_scipys_convolution_with_a_gaussian_in_millimetres():
+    mask = np.ones((13, 11, 9), bool)
+    image = np.random.default_rng(0).normal(size=mask.shape).astype(np.float32)
+    rows = np.arange(mask.size)
+    found = Neighbourhood(mask, OBLIQUE, 2.0).averages(image.reshape(-1, 1), rows)[:, FAR]
+    distances = np.linalg.norm((np.moveaxis(np.indices((7, 7, 7)), 0, -1) - 3) @ OBLIQUE[:3, :3].T, axis=-1)
+    window = np.exp(-(distances**2) / 8) * ((distances > 0) & (distances <= 2.3 * 2.0))
+    inner = np.s_[3:-3, 3:-3, 3:-3]
+    expected = correlate(image, window / window.sum())
+    assert np.allclose(found.reshape(mask.shape)[inner], expected[inner], atol=1e-5)
+
+
+@pytest.mark.parametrize("length", [2, 15])
+def test_the_edge_of_the_mask_does_not_darken_an_average(length):
+    mask = np.random.default_rng(0).random((9, 8, 7)) < 0.5
+    ones = np.ones((mask.sum(), 1), np.float32)
+    averages = Neighbourhood(mask, OBLIQUE, length).averages(ones, np.arange(mask.sum()))
+    assert np.allclose(averages[:, [NEAR, FAR]], 1)
+
+
+def test_a_neighbour_counts_along_its_bearing_and_against_the_directions_across_it():
+    mask = np.ones((3, 3, 3), bool)
+    bearing = unit(OBLIQUE[:3, 0])
+    across = unit(OBLIQUE[:3, 1])
+
+    def lent(fibre):
+        lobe = sh_basis(fibre[None], 8)[0, 1:]
+        image = np.zeros((3, 3, 3, len(lobe)), np.float32)
+        image[2, 1, 1] = lobe
+        averages = Neighbourhood(mask, OBLIQUE, 1.0).averages(image[mask], np.array([13]))
+        return along_fibres(averages[:, QUADRUPOLE], 8)[0] @ lobe
+
+    # The Legendre polynomial of degree 2 is 1 along its axis and −1/2 across it.
+    assert lent(bearing) > 0
+    assert lent(across) / lent(bearing) == pytest.approx(-0.5, abs=0.01)
+
+
+def test_a_crossing_is_turned_into_the_xy_plane_and_back():
     rng = np.random.default_rng(0)
-    mask = rng.random((19, 7, 18)) < 0.7
-    coefficients = rng.normal(size=(mask.sum(), 16)).astype(np.float32)
-    smoother, found = DirectionalSmoother(4, mask, OBLIQUE, 3), np.full((mask.sum(), 192), np.nan)
-    for tile in smoother.tiles:
-        rows, amplitudes = smoother(coefficients, tile)
-        found[rows] = amplitudes
-    for index in (0, 77, 191):
-        direction, window = sampled_directions(4)[index], np.zeros((13, 13, 13))
-        offsets, weights = gaussian_taps(direction, 3, OBLIQUE)
-        window[tuple(offsets.T + 6)] = weights
-        image = scatter(coefficients[:, 1:15] @ sh_basis(direction[None], 4)[0, 1:], mask)
-        total, norm = (correlate(values, window, mode="constant")[mask] for values in (image, mask * 1.0))
-        assert np.allclose(found[:, index], total / norm, atol=1e-5)
+    first, second = unit(rng.normal(size=(2, 50, 3)))
+    harmonics = (sh_basis(first, 8) + 0.5 * sh_basis(second, 8))[:, None, 1:]
+    normals = plane_normals(harmonics[:, 0, :5])
+    assert np.allclose(np.abs(np.sum(normals * unit(np.cross(first, second)), axis=1)), 1)
+    frames = Frames(normals, 8)
+    local = frames.to_local(harmonics)
+    # What is symmetric about the xy plane has no odd orders.
+    assert np.abs(local[..., orders(8) % 2 == 1]).max() < 1e-4
+    assert np.allclose(frames.to_scanner(local), harmonics, atol=1e-4)
 
 
-def test_nonnegative_fit_equals_scipys():
-    rng = np.random.default_rng(0)
-    matrices, targets = rng.normal(size=(200, 6, 3)), rng.normal(size=(200, 6))
-    found = nonnegative_fit(matrices.mT @ matrices, np.einsum("vnk,vn->vk", matrices, targets))
-    assert np.allclose(found, [nnls(a, b)[0] for a, b in zip(matrices, targets, strict=True)])
+def test_lobes_are_near_scipys_minimum_of_the_stated_cost(tubes):
+    scan, responses = scanned(tubes, directions=32)
+    model = Model(scan.gradients, [responses["WM"]], 8)
+    convolution = np.linalg.qr(model.matrix)[0][:, 1:].T @ model.matrix
+    fibres = sh_basis(unit(np.array([[1, 0.2, 0.1], [0.3, 1, 0]])), 8)
+    harmonics = (np.array([[0.7, 0.3]]) @ fibres @ convolution.T).astype(np.float32)
+    noise_free = Anisotropy(8, harmonics, np.zeros((1, 1)), np.empty(0), convolution)
+    found = Lobes(noise_free, 8)(harmonics, harmonics)[0]
+
+    scale = np.linalg.norm(convolution[:, 1:6]) / np.sqrt(5)
+    roughness = np.sqrt(lobes._ROUGHNESS_WEIGHT) * degrees(8) * (degrees(8) + 1)
+    amplitudes = sh_basis(hemisphere(100), 8) * np.sqrt(lobes._NEGATIVITY_WEIGHT / 100)
+
+    def residuals(f):
+        misfit = (convolution @ f - harmonics[0]) / scale
+        return np.r_[
+            misfit, np.sqrt(lobes._AMOUNT_WEIGHT) * f[0], roughness * f, np.minimum(amplitudes @ f, 0)
+        ]
+
+    assert unit(found) @ unit(least_squares(residuals, np.zeros(45)).x) > 0.995
+
+
+def test_it_keeps_degree_2_and_predicts_unseen_directions_better_than_csd(tubes):
+    scan, responses = scanned(tubes, snr=30, shells=(1500,), directions=20)
+    unseen = scheme((1500,), 45)
+    fibre = tubes.wm[tubes.mask] > 0.5
+    truth = simulate(tubes, unseen)[tubes.mask][fibre, 1:]
+    to_degree_2 = np.linalg.pinv(sh_basis(unseen.directions[1:], 4))[1:6].T
+    both = deconvolution(scan, responses)
+
+    def predicted(method):
+        fit = both.fit(method)
+        assert fit.non_negativity == "regularized"
+        return fit.tissues["WM"][fibre] @ Model(unseen, [responses["WM"]], fit.lmax).matrix.T
+
+    ours = predicted("sr2csd")
+    kept = np.sum((ours @ to_degree_2) * (truth @ to_degree_2)) / np.sum((truth @ to_degree_2) ** 2)
+    assert kept == pytest.approx(1, abs=0.02)
+    assert rms(ours - truth) < 0.95 * rms(predicted("csd") - truth)
+
+
+@pytest.mark.parametrize("history", ["interpolated", "denoised elsewhere"])
+def test_it_does_no_harm_where_noise_is_shared_between_voxels(tubes, history):
+    scan, responses = scanned(tubes, directions=32)
+    clean = simulate(tubes, scan.gradients)
+    if history == "interpolated":
+        clean = gaussian_filter(clean, (0.8, 0.8, 0, 0))
+        dwi = gaussian_filter(scan.dwi, (0.8, 0.8, 0, 0))
+    else:
+        dwi = denoise(scan.dwi).dwi
+    both = deconvolution(replace(scan, dwi=dwi), responses)
+    fibre = tubes.wm[tubes.mask] > 0.5
+
+    def error(method):
+        fit = both.fit(method)
+        predicted = fit.tissues["WM"] @ Model(scan.gradients, [responses["WM"]], fit.lmax).matrix.T
+        return rms((predicted - clean[tubes.mask][:, 1:])[fibre])
+
+    assert error("sr2csd") <= error("csd")
 
 
 @pytest.mark.parametrize("shells", [(3000,), (1000, 3000), (1000, 2000, 3000)])
@@ -111,7 +197,7 @@ def test_it_does_not_win_by_blurring():
     mask = binary_dilation(scene().wm > 0) | (scene().csf > 0)
     both = deconvolution(replace(scan, dwi=denoise(scan.dwi).dwi, mask=mask), responses, raw=scan.dwi[mask])
     first, kept = (detail_kept(scatter(both.fit(m).tissues["WM"], mask)) for m in ("supercsd", "sr2csd"))
-    assert all(kept[f"resolved_{angle}"] >= first[f"resolved_{angle}"] for angle in (35, 40, 45))
+    assert all(kept[f"resolved_{angle}"] >= first[f"resolved_{angle}"] for angle in (35, 40, 45)), kept
     assert min(kept["thin_found"], kept["thin_amplitude"], kept["lesion_amplitude"]) >= 0.9
     assert kept["lesion_density"] >= 0.9 * first["lesion_density"]
     assert kept["csf_peak"] <= first["csf_peak"] and kept["csf_amplitude"] < 0.03
@@ -133,15 +219,33 @@ def test_storage_order_threads_and_units_do_not_matter(tubes):
     assert np.abs(fitted(other, faint) - restored(expected)).max() < 0.005 * expected.max()
 
 
-def test_strength_follows_the_noise_and_is_not_fooled_by_denoising(tubes):
-    def calibration(scan, responses, raw=None):
-        return deconvolution(scan, responses, raw=raw).fit("sr2csd").calibration
+def test_neighbours_are_used_where_they_are_alike_whatever_the_denoising(tubes):
+    scan, responses = scanned(tubes, snr=8, directions=32)
+    raw = deconvolution(scan, responses).fit("sr2csd")
+    assert raw.calibration.chosen > 0
+    assert raw.calibration.chosen == raw.parameters["length_mm"]
+    denoised = replace(scan, dwi=denoise(scan.dwi).dwi)
+    after = deconvolution(denoised, responses, raw=scan.dwi[scan.mask]).fit("sr2csd")
+    assert after.calibration.chosen == raw.calibration.chosen
 
-    scan, responses = scanned(tubes, snr=8)
-    noisy = calibration(scan, responses)
-    assert noisy.chosen > calibration(*scanned(tubes, snr=1000)).chosen
-    after = calibration(replace(scan, dwi=denoise(scan.dwi).dwi), responses, scan.dwi[scan.mask])
-    assert after.chosen == noisy.chosen
+
+def test_the_noise_level_is_that_of_one_volume(tubes):
+    scan, responses = scanned(tubes, snr=np.inf)
+    noisy = scan.dwi + np.random.default_rng(0).normal(0, 20, scan.dwi.shape).astype(np.float32)
+    fit = deconvolution(replace(scan, dwi=noisy), responses).fit("sr2csd")
+    assert fit.parameters["noise_level"] == pytest.approx(20, rel=0.08)
+
+
+def test_a_given_length_is_used_and_zero_leaves_out_the_neighbours(tubes):
+    scan, responses = scanned(tubes, directions=32)
+    shared = deconvolution(scan, responses)
+    errors = {}
+    for length in (0, 2):
+        fit = shared.with_prior("fibre", length).fit("sr2csd")
+        assert fit.calibration is None
+        assert fit.parameters["length_mm"] == length
+        errors[length] = score_peaks(tubes.peaks[tubes.mask], find_peaks(fit.tissues["WM"]))["ae"]
+    assert errors[2] < 0.8 * errors[0]
 
 
 @pytest.mark.parametrize("box", [np.s_[7:8, 7:8, 7:8], np.s_[:, :, 7:8]])

@@ -30,6 +30,9 @@ _RANK_TOLERANCE = 1e-3
 _VOLUMES_PER_NOISE_IMAGE = 3
 """Fewer volumes to an image would give more images, with more signal left in them."""
 
+_TRUSTED_DEGREE = 6
+"""Up to it, Super-CSD's signal is taken out of the noise images. Above it, that is mostly noise itself."""
+
 _BLOCK_VOXELS = 4096
 
 
@@ -69,15 +72,15 @@ def measure_anisotropy(inputs: PriorInputs) -> Anisotropy:
         lmax -= 2
     to_harmonics = _orthonormal_by_degree(convolution, shell_means, lmax)
     to_noise = _least_producible(convolution, shell_means, weighted)
-    # What little of Super-CSD's signal reaches the noise images is taken out of them.
-    fod_to_noise = model.matrix.T @ to_noise
+    trusted = slice(coefficient_count(min(model.lmax, _TRUSTED_DEGREE)))
+    fod_to_noise = convolution[:, trusted].T @ to_noise
     harmonics = np.empty((len(signal), to_harmonics.shape[1]), np.float32)
     noise_images = np.empty((len(signal), to_noise.shape[1]), np.float32)
 
     def project(block: slice) -> None:
         volumes = signal[block][:, model.volumes]
         harmonics[block] = volumes @ to_harmonics
-        noise_images[block] = volumes @ to_noise - inputs.coefficients[block] @ fod_to_noise
+        noise_images[block] = volumes @ to_noise - inputs.coefficients[block, trusted] @ fod_to_noise
 
     thread_map(project, blocks(len(signal), _BLOCK_VOXELS))
     from_fod = to_harmonics.T @ convolution
@@ -99,7 +102,10 @@ def _least_producible(convolution: np.ndarray, shell_means: np.ndarray, weighted
     """(n, k): the orthonormal combinations of `weighted` volumes in which tissue has the least signal."""
     count = max(weighted.sum() // _VOLUMES_PER_NOISE_IMAGE, 1)
     producible = np.hstack([shell_means * np.linalg.norm(convolution), convolution])
-    left = np.linalg.svd(producible[weighted])[0]
+    weakest = np.linalg.svd(producible[weighted])[0][:, -count:]
+    # Rounding decides which basis of that space the SVD returns, so take the nearest to a fixed one.
+    fixed = np.random.default_rng(0).normal(size=weakest.shape)
+    left, _, right = np.linalg.svd(weakest.T @ fixed)
     combinations = np.zeros((len(weighted), count))
-    combinations[weighted] = left[:, -count:]
+    combinations[weighted] = weakest @ left @ right
     return combinations

@@ -54,7 +54,9 @@ class _Predictors:
         # Differences are far less collinear than the averages, which lets each be held back on its own.
         predictors = [guide, own - near, averages[:, FAR] - near, along_fibres(averages[:, QUADRUPOLE], lmax)]
         frames = Frames(plane_normals(guide[:, :5]), lmax)
-        return cls(frames.to_local(np.stack(predictors, axis=1)), frames, np.linalg.norm(guide[:, :5], axis=1))
+        return cls(
+            frames.to_local(np.stack(predictors, axis=1)), frames, np.linalg.norm(guide[:, :5], axis=1)
+        )
 
 
 class NoiseFilter:
@@ -77,7 +79,7 @@ class NoiseFilter:
         return averages[:, OWN] + predictors.frames.to_scanner(correction[:, None])[:, 0]
 
     def loss(self, rows: np.ndarray) -> float:
-        """The squared error with which s − n/ε is predicted in the voxels `rows`, over that without a filter."""
+        """The squared error in predicting s − n/ε in the voxels `rows`, over that without a filter."""
         predictors, targets, anisotropy = self._recorrupt(rows)
         errors = self._correction(predictors, self._knot_shares(anisotropy)) - targets
         unfiltered = np.square(targets, dtype=float).sum()
@@ -99,7 +101,7 @@ class NoiseFilter:
         for start in range(0, len(sample), _BLOCK_VOXELS):
             rows = sample[start : start + _BLOCK_VOXELS]
             signal = self._neighbourhood.averages(scan.harmonics, rows)
-            # A voxel and its neighbours share one random mixture of the images, which keeps their correlation.
+            # A voxel and its neighbours share one mixture of the images, which keeps their correlation.
             signs = 2 * rng.integers(2, size=(len(rows), images, len(self._orders)), dtype=np.int8) - 1
             mixtures = signs / np.float32(np.sqrt(images))
             noise = self._neighbourhood.averages(scan.noise_images, rows) @ mixtures @ measured

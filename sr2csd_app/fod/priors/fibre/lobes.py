@@ -9,7 +9,8 @@ left out, and the lobes are the least amount of fibre that explains the anisotro
 The third term is the Laplace–Beltrami penalty (Descoteaux et al., MRM 2007, 58:497–510). Unlike the plain
 norm of Eq. 5, it spares the degrees that the signal fixes well.
 
-The weights are multiples of the data's weight on degree 2, and were chosen by trial on phantoms and real scans.
+The weights are multiples of the data's weight on degree 2. They were chosen by trial, on phantoms and on
+volumes held out of real scans.
 """
 
 import numpy as np
@@ -39,7 +40,7 @@ crossings; less leaves false peaks at the edges of bundles.
 
 _AXES_PER_COEFFICIENT = 2
 _FEWEST_AXES = 100
-"""Fewer axes than Eq. 8 has are cheaper, and Eq. 8 follows."""
+"""Fewer than Eq. 8 has, for speed. The lobes may dip a little further below zero between them."""
 
 # ADMM is stopped early, as a prior needs no exact minimum. Eight times as many iterations move the
 # angular error of phantoms by about 1%, and so does a step three times as long or as short.
@@ -93,7 +94,7 @@ class Lobes:
     def _size(self, lobes: np.ndarray, filtered: np.ndarray, unfiltered: np.ndarray) -> np.ndarray:
         """The factors (v, 1) that fit the lobes to the voxel's own signal, as far as that is above the noise.
 
-        They undo the penalties' shrinkage, and what neighbours have taken from a thin bundle or lent a lesion.
+        They undo the penalties' shrinkage, and what neighbours took from a thin bundle or lent to a lesion.
         """
         predicted = lobes @ self._to_harmonics
         energy = np.sum(predicted**2, axis=1, keepdims=True)

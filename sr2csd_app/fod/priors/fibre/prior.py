@@ -23,7 +23,7 @@ _LONGEST_VOXELS = 8
 _DENOISED_SHARE = 1 / 3
 """Where the scan was denoised, that signal is blended in, since the two err differently.
 
-The filter broadens thin bundles, and MPPCA loses the weaker fibres of crossings. More trades one for the other.
+More of it keeps the lobes of thin bundles sharper, and loses more of the weaker fibres in crossings.
 """
 
 _BLOCK_VOXELS = 256
@@ -72,9 +72,10 @@ def _sentence(rho: float, strength: float | None) -> str:
     return (
         f"In a variant of SR²-CSD that is not part of the published method, the prior (ρ = {rho:g}) took its "
         "amounts of tissue from Super-CSD, and its lobes from a deconvolution of the anisotropic signal "
-        "after spatial filtering, blended with the denoised signal where there was one. The filter was fitted to each scan by Recorrupted-to-Recorrupted (Pang et "
-        f"al., 2021), with the length of its neighbourhood {choice}. Negative amplitudes were penalised in "
-        "single-tissue fits, and forbidden in multi-tissue fits."
+        "after spatial filtering, blended with the denoised signal where there was one. The filter was "
+        "fitted to each scan by Recorrupted-to-Recorrupted (Pang et al., 2021), with the length of its "
+        f"neighbourhood {choice}. Negative amplitudes were penalised in single-tissue fits, and forbidden in "
+        "multi-tissue fits."
     )
 
 
