@@ -10,11 +10,11 @@ from .anisotropy import Anisotropy
 from .filter import NoiseFilter
 from .neighbourhood import Neighbourhood
 
-_LENGTHS = (0.0, 0.85, 1.3)
-"""In voxel widths, for 0, 26 and 92 cubic neighbours. The filter weights them itself, so few lengths do."""
+_LENGTHS = (0.85, 1.05, 1.3)
+"""In voxel widths, for 26, 56 and 92 cubic neighbours. A filter can ignore them, so zero is not tried."""
 
-ENOUGH_GAIN = 0.8
-"""The shortest length with this share of the best fall in the loss wins. Small differences are chance."""
+ENOUGH_GAIN = 0.98
+"""The shortest length with this share of the best fall in the loss wins. Smaller differences are chance."""
 
 _FITTING_VOXELS = 10_000
 """Each order has at most 16 weights for each degree and knot. More voxels add time and little else."""
@@ -46,6 +46,6 @@ def calibrate(scan: Anisotropy, mask: np.ndarray, affine: np.ndarray, sample: np
         return NoiseFilter(scan, Neighbourhood(mask, affine, length), fitted).loss(held_out)
 
     losses = thread_map(loss, lengths)
-    enough = losses[0] - ENOUGH_GAIN * (losses[0] - min(losses))
+    enough = max(1 - ENOUGH_GAIN * (1 - min(losses)), min(losses))  # Without a filter, the loss is 1.
     chosen = next(length for length, left in zip(lengths, losses, strict=True) if left <= enough)
     return Calibration(lengths, losses, chosen)

@@ -32,6 +32,9 @@ _CAUTION_VOXELS = 10
 _POOLING_VOXELS = 30
 """A knot's weights are held at those of the whole scan as if by so many voxels."""
 
+_LEAST_ENERGY = 1e-4
+"""Of the strongest predictor's. The frame makes some predictors zero, and rounding must get no weight."""
+
 _BLOCK_VOXELS = 512
 
 
@@ -132,7 +135,8 @@ class NoiseFilter:
         products = moments[:, :count, count:]
         voxels = shares.sum(axis=1) / 2  # Each was used with both signs of the noise.
 
-        per_voxel = np.diag(np.diag(grams.sum(axis=0))) / voxels.sum()
+        energies = np.diag(grams.sum(axis=0))
+        per_voxel = np.diag(energies + _LEAST_ENERGY * energies.max()) / voxels.sum()
         pooled = _least_squares(grams.sum(axis=0) + _CAUTION_VOXELS * per_voxel, products.sum(axis=0))
         weights = []
         for gram, product, knot_voxels in zip(grams, products, voxels, strict=True):
