@@ -127,13 +127,14 @@ class Deconvolution:
             model=model,
             settings=settings.only(kind.reads),
         )
-        constrained = kind.always_constrained or model.multi_tissue
         start = time.perf_counter()
         prior = kind.build(inputs, None if settings.strength == "auto" else settings.strength)
         middle = time.perf_counter()
-        solution = model.fit_with_prior(self._signal, prior.coefficients, settings, constrained=constrained)
+        solution = model.fit_with_prior(
+            self._signal, prior.coefficients, settings, constrained=kind.constrained
+        )
         seconds = {"prior": middle - start, "fit": time.perf_counter() - middle}
-        return _Solved(model, solution, constrained, seconds, prior)
+        return _Solved(model, solution, kind.constrained, seconds, prior)
 
     def _describe(self, solved: _Solved, settings: FodSettings) -> Fit:
         model = solved.model
@@ -145,6 +146,8 @@ class Deconvolution:
         }
         if not model.multi_tissue:
             parameters |= {name: getattr(settings, name) for name in PENALTY_SETTINGS}
+        elif not solved.constrained:
+            parameters["k1"] = settings.k1
         if prior:
             parameters |= {"rho": settings.rho, "prior": settings.prior, "strength": prior.strength}
             parameters |= prior.parameters

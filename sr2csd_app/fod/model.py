@@ -77,7 +77,8 @@ class Model:
     ) -> Solution:
         """Eq. 8, with κ² = ρ² c and the rows of `prior` (V, p) as f₀.
 
-        Unless `constrained`, negative amplitudes are not forbidden, but cost Eq. 5's λ₁.
+        Unless `constrained`, negative amplitudes are not forbidden, but cost Eq. 5's λ₁. An isotropic tissue
+        that still comes out negative is set to zero.
         """
         penalty = math.inf if constrained else self._negativity_weight(settings)
         pull = settings.rho**2 * self._scales
@@ -85,7 +86,11 @@ class Model:
         def linear(block: slice) -> np.ndarray:
             return self._correlate(signal[block]) + prior[block] * pull
 
-        return self._solve(self._problem(settings.rho**2, penalty), linear, len(signal), settings)
+        solution = self._solve(self._problem(settings.rho**2, penalty), linear, len(signal), settings)
+        if not constrained:
+            isotropic = solution.x[:, coefficient_count(self.lmax) :]
+            np.maximum(isotropic, 0, out=isotropic)
+        return solution
 
     def _negativity_weight(self, settings: EquationSettings) -> float:
         """λ₁/c, shared out so that the penalty does not grow with the number of constraint directions."""

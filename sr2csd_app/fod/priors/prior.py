@@ -62,8 +62,8 @@ class PriorKind:
     """The settings that `build` reads from its inputs. No others are there."""
     needs_raw: bool = False
     """Whether `build` wants the signal from before denoising."""
-    always_constrained: bool = True
-    """Whether Eq. 8 forbids negative amplitudes even for one tissue, where CSD only penalises them."""
+    constrained: bool = True
+    """Whether Eq. 8 forbids negative amplitudes. If not, it penalises them as Eq. 5 does, and reads `k1`."""
     build: Callable[[PriorInputs, float | None], Prior]
     """Takes the strength, or None to calibrate it."""
     strength_label: str

@@ -74,16 +74,16 @@ def _sentence(rho: float, strength: float | None) -> str:
         "amounts of tissue from Super-CSD, and its lobes from a deconvolution of the anisotropic signal "
         "after spatial filtering, blended with the denoised signal where there was one. The filter was "
         "fitted to each scan by Recorrupted-to-Recorrupted (Pang et al., 2021), with the length of its "
-        f"neighbourhood {choice}. Negative amplitudes were penalised in single-tissue fits, and forbidden in "
-        "multi-tissue fits."
+        f"neighbourhood {choice}. Negative amplitudes were penalised as in CSD, not forbidden."
     )
 
 
 FIBRE = PriorKind(
     name="fibre",
+    reads=("k1",),
     needs_raw=True,
     # A series of degree 12 that is nowhere negative cannot hold the whole anisotropy of a single fibre.
-    always_constrained=False,
+    constrained=False,
     build=fibre_prior,
     strength_label="Length (mm)",
     strength_choice=_CHOICE,
