@@ -22,16 +22,16 @@ from .anisotropy import Anisotropy
 _AMOUNT_WEIGHT = 0.065
 """a. More leaves fewer false lobes, and loses more of the weaker fibres in crossings."""
 
-_ROUGHNESS_WEIGHT = 6e-7
+_ROUGHNESS_WEIGHT = 5e-7
 """b. Less lets a dispersed bundle split in two; more merges narrow crossings."""
 
-_NEGATIVITY_WEIGHT = 2.0
+_NEGATIVITY_WEIGHT = 1.2
 """c, summed over the axes. More flattens the voxels that are more anisotropic than the response."""
 
 _SIZE_SPREAD = 0.3
 """By what share the filter is expected to miss the lobes' size. More lets more of a voxel's noise back in."""
 
-_BROADENING = 3.0
+_BROADENING = 2.0
 """Degree l is damped by exp(−this × (l (l + 1) − 6) × (noise / anisotropy)⁴).
 
 That leaves little but degree 2 at twice the noise, and degree 8 within 2% at ten times. More merges faint
