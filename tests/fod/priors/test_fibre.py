@@ -124,7 +124,7 @@ def test_lobes_are_near_scipys_minimum_of_the_stated_cost(tubes):
     fibres = sh_basis(unit(np.array([[1, 0.2, 0.1], [0.3, 1, 0]])), 8)
     harmonics = (np.array([[0.7, 0.3]]) @ fibres @ convolution.T).astype(np.float32)
     noise_free = Anisotropy(8, harmonics, np.zeros((1, 1)), np.empty(0), convolution)
-    found = Lobes(noise_free, 8)(harmonics, harmonics)[0]
+    found = Lobes(noise_free, 8)(harmonics, harmonics, np.zeros((1, 1)))[0]
 
     scale = np.linalg.norm(convolution[:, 1:6]) / np.sqrt(5)
     roughness = np.sqrt(lobes._ROUGHNESS_WEIGHT) * degrees(8) * (degrees(8) + 1)

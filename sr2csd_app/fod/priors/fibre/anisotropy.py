@@ -33,6 +33,9 @@ _VOLUMES_PER_NOISE_IMAGE = 3
 _TRUSTED_DEGREE = 6
 """Up to it, Super-CSD's signal is taken out of the noise images. Above it, that is mostly noise itself."""
 
+_TRUSTED_SHARE = 0.5
+"""Below it too, Super-CSD fits some noise. Taking out all of it understates the noise of few directions."""
+
 _BLOCK_VOXELS = 4096
 
 
@@ -50,11 +53,10 @@ class Anisotropy:
     from_fod: np.ndarray
     """(q, p): from the WM coefficients of an FOD to its harmonics."""
 
-    @property
-    def noise_level(self) -> float:
-        """The standard deviation of the noise in a typical voxel."""
-        variances = np.einsum("vk,vk->v", self.noise_images, self.noise_images) / self.noise_images.shape[1]
-        return float(np.sqrt(np.median(variances)))
+    def noise_variances(self) -> np.ndarray:
+        """(V, 1): the variance of each voxel's noise, from its own few samples."""
+        squares = np.einsum("vk,vk->v", self.noise_images, self.noise_images)
+        return squares[:, None] / self.noise_images.shape[1]
 
 
 def measure_anisotropy(inputs: PriorInputs) -> Anisotropy:
@@ -73,7 +75,7 @@ def measure_anisotropy(inputs: PriorInputs) -> Anisotropy:
     to_harmonics = _orthonormal_by_degree(convolution, shell_means, lmax)
     to_noise = _least_producible(convolution, shell_means, weighted)
     trusted = slice(coefficient_count(min(model.lmax, _TRUSTED_DEGREE)))
-    fod_to_noise = convolution[:, trusted].T @ to_noise
+    fod_to_noise = _TRUSTED_SHARE * convolution[:, trusted].T @ to_noise
     harmonics = np.empty((len(signal), to_harmonics.shape[1]), np.float32)
     noise_images = np.empty((len(signal), to_noise.shape[1]), np.float32)
 

@@ -28,7 +28,7 @@ _ROUGHNESS_WEIGHT = 5e-7
 _NEGATIVITY_WEIGHT = 1.2
 """c, summed over the axes. More flattens the voxels that are more anisotropic than the response."""
 
-_SIZE_SPREAD = 0.3
+_SIZE_SPREAD = 0.12
 """By what share the filter is expected to miss the lobes' size. More lets more of a voxel's noise back in."""
 
 _BROADENING = 2.0
@@ -70,13 +70,16 @@ class Lobes:
         self._from_amplitudes = (step * constraints @ inverse).astype(np.float32)
         self._to_amplitudes = constraints.T.astype(np.float32)
         self._to_harmonics = convolution.T.astype(np.float32)
-        self._noise_level = scan.noise_level
         self._blur_rates = (_BROADENING * np.maximum(eigenvalues - 6, 0)).astype(np.float32)
 
-    def __call__(self, filtered: np.ndarray, unfiltered: np.ndarray) -> np.ndarray:
-        """The coefficients (v, p) of lobes shaped by the harmonics `filtered` (v, q), and sized by both."""
+    def __call__(self, filtered: np.ndarray, unfiltered: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The coefficients (v, p) of lobes shaped by the harmonics `filtered` (v, q), and sized by both.
+
+        `variance` (v, 1) is that of the noise in `unfiltered`.
+        """
         lobes = self._minimise(filtered)
-        return lobes * self._size(lobes, filtered, unfiltered) * self._blur(filtered) / self._scale
+        size = self._size(lobes, filtered, unfiltered, variance)
+        return lobes * size * self._blur(filtered, variance) / self._scale
 
     def _minimise(self, harmonics: np.ndarray) -> np.ndarray:
         """By the Douglas–Rachford form of ADMM, on the amplitudes."""
@@ -91,7 +94,9 @@ class Lobes:
             state += _RELAXATION * (lobes @ self._to_amplitudes - clipped)
         return lobes
 
-    def _size(self, lobes: np.ndarray, filtered: np.ndarray, unfiltered: np.ndarray) -> np.ndarray:
+    def _size(
+        self, lobes: np.ndarray, filtered: np.ndarray, unfiltered: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
         """The factors (v, 1) that fit the lobes to the voxel's own signal, as far as that is above the noise.
 
         They undo the penalties' shrinkage, and what neighbours took from a thin bundle or lent to a lesion.
@@ -99,12 +104,12 @@ class Lobes:
         predicted = lobes @ self._to_harmonics
         energy = np.sum(predicted**2, axis=1, keepdims=True)
         energy = np.where(energy > 0, energy, np.inf)
-        own_share = 1 / (1 + (self._noise_level / _SIZE_SPREAD) ** 2 / energy)
+        own_share = 1 / (1 + variance / (_SIZE_SPREAD**2 * energy))
         wanted = filtered + own_share * (unfiltered - filtered)
         return np.maximum(np.sum(predicted * wanted, axis=1, keepdims=True) / energy, 0)
 
-    def _blur(self, harmonics: np.ndarray) -> np.ndarray:
+    def _blur(self, harmonics: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Factors (v, p) that broaden lobes which hardly rise above the noise, as their detail is chance."""
         energy = np.sum(harmonics**2, axis=1, keepdims=True)
-        faintness = self._noise_level**2 / np.where(energy > 0, energy, np.inf)
+        faintness = variance / np.where(energy > 0, energy, np.inf)
         return np.exp(-self._blur_rates * np.minimum(faintness, 1) ** 2)

@@ -15,7 +15,7 @@ from .anisotropy import measure_anisotropy
 from .calibration import ENOUGH_GAIN, calibrate, sample_voxels, voxel_width
 from .filter import NoiseFilter
 from .lobes import Lobes
-from .neighbourhood import Neighbourhood
+from .neighbourhood import FAR, OWN, Neighbourhood
 
 _LONGEST_VOXELS = 8
 """Voxels so far apart have no fibres in common, so a longer strength is taken for a mistake of units."""
@@ -45,21 +45,26 @@ def fibre_prior(inputs: PriorInputs, strength: float | None) -> Prior:
         if strength is None:
             calibration = calibrate(scan, inputs.mask, inputs.affine, sample)
             strength = calibration.chosen
-        noise_filter = NoiseFilter(scan, Neighbourhood(inputs.mask, inputs.affine, strength), sample)
+        neighbourhood = Neighbourhood(inputs.mask, inputs.affine, strength)
+        noise_filter = NoiseFilter(scan, neighbourhood, sample)
         lobes = Lobes(scan, inputs.model.lmax)
 
+    variances = scan.noise_variances()
     prior = inputs.coefficients.copy()
     anisotropic = slice(1, coefficient_count(inputs.model.lmax))
 
     def fill(block: slice) -> None:
-        harmonics = noise_filter(np.arange(block.start, block.stop))
+        rows = np.arange(block.start, block.stop)
+        harmonics = noise_filter(rows)
+        variance = neighbourhood.averages(variances, rows)[:, [OWN, FAR]].mean(axis=1)
         if inputs.raw is not None:
             denoised = inputs.signal[block][:, inputs.model.volumes] @ scan.from_signal
             harmonics += _DENOISED_SHARE * (denoised - harmonics)
-        prior[block, anisotropic] = lobes(harmonics, scan.harmonics[block])[:, anisotropic]
+        prior[block, anisotropic] = lobes(harmonics, scan.harmonics[block], variance)[:, anisotropic]
 
     thread_map(fill, blocks(len(prior), _BLOCK_VOXELS))
-    return Prior(prior, strength, calibration, {"length_mm": strength, "noise_level": scan.noise_level})
+    noise_level = float(np.sqrt(np.median(variances)))
+    return Prior(prior, strength, calibration, {"length_mm": strength, "noise_level": noise_level})
 
 
 _CHOICE = f"the shortest length that achieves {ENOUGH_GAIN:.0%} of the best fall in the loss"
