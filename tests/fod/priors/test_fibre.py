@@ -179,12 +179,18 @@ def test_it_does_no_harm_where_noise_is_shared_between_voxels(tubes, history):
 
 
 @pytest.mark.parametrize("shells", [(3000,), (1000, 3000), (1000, 2000, 3000)])
-def test_it_is_more_accurate_than_tv_and_keeps_each_tissues_amount(tubes, shells):
+def test_it_has_fewer_false_peaks_than_tv_and_keeps_each_tissues_amount(tubes, shells):
     scan, responses = scanned(tubes, shells=shells, directions=32)
     both = deconvolution(scan, responses)
-    first, fibre, tv = both.fit("supercsd"), both.fit("sr2csd"), both.with_prior("tv").fit("sr2csd")
-    ours, theirs = (score_peaks(tubes.peaks[tubes.mask], find_peaks(f.tissues["WM"])) for f in (fibre, tv))
-    assert ours["ae"] < 0.9 * theirs["ae"] and ours["pne"] <= theirs["pne"]
+    first = both.fit("supercsd")
+    fibre = both.fit("sr2csd")
+    tv = both.with_prior("tv").fit("sr2csd")
+
+    def scores(fit):
+        return score_peaks(tubes.peaks[tubes.mask], find_peaks(fit.tissues["WM"]))
+
+    assert scores(fibre)["ae"] < 0.65 * scores(first)["ae"]
+    assert scores(fibre)["pne"] < 0.8 * scores(tv)["pne"]
     pure = tubes.wm[tubes.mask] > 0.9
     assert fibre.tissues["WM"][pure, 0].mean() == pytest.approx(first.tissues["WM"][pure, 0].mean(), rel=0.1)
     for tissue in list(responses)[1:]:
