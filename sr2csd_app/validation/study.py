@@ -32,10 +32,6 @@ class MaskedDwi:
     gradients: Gradients
 
 
-Scan = MaskedDwi
-"""The name under which the tests of the fibre prior import it."""
-
-
 class MethodFit(NamedTuple):
     """The fit of one of `METHODS`, and the strength of its prior if it has one."""
 
