@@ -16,6 +16,7 @@ A view is only an address. Indices are not checked, and it does not keep its arr
 C-contiguous arrays that the kernel was given, and never one that it made.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -44,9 +45,9 @@ def lane_count(dtype: DTypeLike, *, wide: bool = False) -> int:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros that begin on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
-    start = -room.ctypes.data % _CACHE_LINE_BYTES
+    start = -room.__array_interface__["data"][0] % _CACHE_LINE_BYTES
     return room[start : start + size].view(dtype).reshape(shape)
 
 

@@ -84,10 +84,15 @@ def coarsening(grid: Grid, scales: np.ndarray) -> tuple[list[np.ndarray], Grid]:
 def along_axes(volume: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
     """`volume` with one matrix applied along each axis, as C-ordered float32."""
     volume = np.asarray(volume, np.float32)
-    if volume.flags.f_contiguous and not volume.flags.c_contiguous:
-        return np.ascontiguousarray(along_axes(volume.T, matrices[::-1]).T)
     first, second, third = matrices
-    planes = (first @ volume.reshape(len(volume), -1)).reshape(len(first), *volume.shape[1:])
+    if volume.flags.f_contiguous and not volume.flags.c_contiguous:
+        # The products turn the order of storage round as they go, which spares a copy.
+        planes = (first @ volume.reshape(len(volume), -1, order="F")).reshape(
+            len(first), *volume.shape[:0:-1]
+        )
+        planes = planes.mT
+    else:
+        planes = (first @ volume.reshape(len(volume), -1)).reshape(len(first), *volume.shape[1:])
     return ((second @ planes).reshape(-1, volume.shape[2]) @ third.T).reshape([len(m) for m in matrices])
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .errors import InputError
 from .gradients import Gradients
+from .small_matrices import eigen_3x3, solve_positive
 from .threads import blocks, thread_map
 
 _UNKNOWNS = 7
@@ -86,9 +87,9 @@ def fit_tensor(signal: np.ndarray, gradients: Gradients) -> Tensors:
         weights = np.exp(2 * log_predicted.clip(np.log(_SIGNAL_FLOOR), _LARGEST_LOG_PREDICTION))
         normal_matrices = (weights @ outer_products).reshape(-1, _UNKNOWNS, _UNKNOWNS)
         right_sides = (weights * log_signal) @ design
-        fitted = np.linalg.solve(normal_matrices, right_sides[..., None])[..., 0]
+        fitted = solve_positive(normal_matrices, right_sides)
 
-        rising, vectors = np.linalg.eigh(fitted[:, _TENSOR_ENTRIES])
+        rising, vectors = eigen_3x3(fitted[:, _TENSOR_ENTRIES])
         eigenvalues[block] = np.where(rising > _LEAST_EIGENVALUE, rising / _B_UNIT, 0)[:, ::-1]
         direction[block] = vectors[..., -1]
         s0[block] = np.exp(fitted[:, -1].clip(max=_LARGEST_LOG_S0)) * largest[:, 0]

@@ -8,10 +8,10 @@ from ...core.harmonics import zonal_basis
 from ...core.response import Response
 from ...fod.priors.prior import Calibration
 from ...preproc.pictures import Plot
-from ..figures import BLUE, GREEN, GREY, ORANGE, PALETTE, VERMILION, YELLOW, embed, new_figure
+from ..figures import BLUE, GREEN, GREY, ORANGE, PALETTE, PURPLE, YELLOW, embed, new_figure
 from .slices import set_margins
 
-TISSUE_COLOURS = {"WM": YELLOW, "GM": VERMILION, "CSF": BLUE}
+TISSUE_COLOURS = {"WM": YELLOW, "GM": PURPLE, "CSF": BLUE}
 _LINES = ("-", "--", "-.", ":")
 
 

@@ -12,6 +12,7 @@ they do, so both are found on voxels that lie as far apart as the acquired ones.
 from typing import NamedTuple
 
 import numpy as np
+import pywt
 from nibabel.orientations import apply_orientation, io_orientation
 
 from ....core.threads import blocks, thread_map
@@ -38,7 +39,10 @@ _CALIBRATION_TOLERANCE = 2e-3
 """Looser than the final denoising's, for speed: only the place of the least loss matters."""
 
 _WAVELET_LENGTH = 4
-"""Of the filter that `estimate_sigma` uses. A map with no more values has no estimate."""
+"""Of the db2 filter. A map with no more values has no estimate."""
+
+_MEDIAN_ABSOLUTE_NORMAL = 0.67448975
+"""The median of |x| for a standard normal x."""
 
 _BLOCK_VOXELS = 1024
 """Rows and maps are transposed in blocks that stay in the CPU's cache."""
@@ -54,12 +58,14 @@ class _HeldOut(NamedTuple):
 
 
 def noise_level(values: np.ndarray) -> float:
-    """The wavelet estimate of the noise of a map, from its `values` (V,) in the mask."""
-    from skimage.restoration import estimate_sigma
+    """The wavelet estimate of the noise of a map (Donoho and Johnstone, 1994), from its `values` in the mask.
 
+    It equals scikit-image's `estimate_sigma`, whose import would take longer than all these estimates.
+    """
     if len(values) <= _WAVELET_LENGTH or np.ptp(values) == 0:
         return 0.0
-    return float(estimate_sigma(values))
+    _, detail = pywt.dwt(values, "db2")
+    return float(np.median(np.abs(detail[detail != 0]))) / _MEDIAN_ABSOLUTE_NORMAL if detail.any() else 0.0
 
 
 def _held_out_grids(mask: np.ndarray) -> list[_HeldOut]:

@@ -46,6 +46,10 @@ def test_a_box_in_a_larger_image_is_denoised_as_on_its_own():
 
 
 def test_noise_level():
+    from skimage.restoration import estimate_sigma
+
+    values = np.r_[np.random.default_rng(1).random(501), np.zeros(300)].astype(np.float32)
+    assert noise_level(values) == pytest.approx(estimate_sigma(values), rel=1e-6)
     assert noise_level(np.random.default_rng(0).normal(7, 0.3, 20000)) == pytest.approx(0.3, rel=0.05)
     assert noise_level(np.full(100, 2.0)) == noise_level(np.arange(3.0)) == 0
 
