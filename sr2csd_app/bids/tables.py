@@ -9,7 +9,6 @@ from ..core.errors import InputError
 from ..core.gradients import (
     B0_THRESHOLD,
     LOW_B,
-    ROUNDING,
     Gradients,
     bvecs_to_scanner,
     distinct_axes,
@@ -25,6 +24,7 @@ from .limits import MAX_B
 from .text import as_matrix, parse_numbers, read_text
 
 _ZERO_LENGTH = 1e-3  # A shorter vector is a rounded zero.
+_UNIT_TOLERANCE = 0.01  # MRtrix3's, for the logarithm of a squared length: about 0.5% of the length.
 _MOST_TRACE_IMAGES = 10  # A scanner adds one for each shell.
 _MOST_B0_DIRECTIONS = 10  # Volumes with more directions than this were meant as a shell.
 
@@ -97,24 +97,39 @@ def _check_values(bvals: np.ndarray, vectors: np.ndarray, bval: Path, bvec: Path
         )
 
 
+def _scaled_bvals(bvals: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """MRtrix3's rule: if any vector is not of unit length, every b is scaled by its vector's squared length.
+
+    A zero vector keeps its b here, since the image tells better whether it marks a b0 or a trace image.
+    """
+    with np.errstate(over="ignore"):
+        squares = (vectors**2).sum(1)
+    squares = np.where(np.isfinite(squares) & (squares >= _ZERO_LENGTH**2), squares, 1)
+    if np.abs(np.log(squares)).max() <= _UNIT_TOLERANCE:
+        return bvals
+    return bvals * np.where(bvals > B0_THRESHOLD, squares, 1)
+
+
 def _clean(bvals: np.ndarray, vectors: np.ndarray, bval: Path, bvec: Path, image: Path) -> Table:
     _check_values(bvals, vectors, bval, bvec)
+    scaled = _scaled_bvals(bvals, vectors)
     vectors = np.where((bvals > B0_THRESHOLD)[:, None], vectors, 0)
     lengths = np.linalg.norm(vectors, axis=1)
     has_vector = lengths >= _ZERO_LENGTH
     if not has_vector.any() and (bvals > LOW_B).sum() > _MOST_TRACE_IMAGES:
         raise InputError(f"{bvec}: the vector of every weighted volume is zero")
     notes = []
-    scaled = has_vector & (np.abs(lengths - 1) > ROUNDING)
-    if scaled.any():
-        bvals = np.where(scaled, bvals * lengths**2, bvals)
+    if not np.allclose(scaled, bvals, rtol=_UNIT_TOLERANCE):
         notes.append(
-            f"{bvec.name}: {scaled.sum()} vectors are not of unit length ({lengths[scaled].min():.2f} to "
-            f"{lengths[scaled].max():.2f}), so their b-values were scaled "
-            "by the squared norm, as MRtrix3 does."
+            f"{bvec.name}: not all vectors are of unit length ({lengths[has_vector].min():.3f} to "
+            f"{lengths[has_vector].max():.3f}), so each b-value was scaled by the squared norm of its vector."
         )
     directions = np.where(has_vector[:, None], unit(vectors), 0)
-    hidden = _hidden_b0s(Gradients(bvals, directions), image)
+    judged = scaled
+    if (scaled != bvals).any():  # No shell need be left at a zero vector's b, to compare its image with.
+        judged = np.minimum(scaled, scaled[has_vector].max())
+    bvals = scaled
+    hidden = _hidden_b0s(Gradients(judged, directions), image)
     for marked, reason in (
         (hidden & (bvals <= LOW_B), "scanners record such low values for b0s"),
         (hidden & (bvals > LOW_B), "the vector is zero, and the image is as bright as a b0"),

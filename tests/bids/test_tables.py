@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from sr2csd_app.bids.tables import read_mrtrix_table, read_table
 from sr2csd_app.validation.cli import main as validate
 from tests.datasets import angular_error, fod, one, sidecar, simulate, voxels
 
@@ -49,10 +50,50 @@ def test_a_trace_volume_is_never_taken_for_the_b0(scan, bids, refuse):
 
 
 def test_rounded_vectors_are_normalised(scan, bids, out, succeed, clean_fod):
-    scan.directions *= np.random.default_rng(0).uniform(0.99, 1.01, (31, 1))
+    scan.directions *= np.random.default_rng(0).uniform(0.996, 1.004, (31, 1))
     scan.write(bids)
     assert "unit length" not in succeed()
     assert_allclose(fod(out), clean_fod, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("volume", "length", "is_scaled"),
+    [(7, 1.0049, False), (7, 0.9951, False), (7, 1.0052, True), (7, 0.9948, True), (0, 0.5, True)],
+)
+def test_one_vector_decides_whether_every_b_is_scaled(scan, bids, mrtrix, volume, length, is_scaled):
+    scan.directions[0] = 0, 0, 1
+    lengths = np.random.default_rng(0).uniform(0.996, 1.004, 31)
+    lengths[volume] = length
+    scan.directions *= lengths[:, None]
+    file = scan.write(bids)
+    np.savetxt(file(".b"), np.column_stack([scan.directions, scan.bvals]))
+    image = file(".nii.gz")
+    for table, flags in [
+        (
+            read_table(file(".bval"), file(".bvec"), image, 31, scan.affine),
+            ("-fslgrad", file(".bvec"), file(".bval")),
+        ),
+        (read_mrtrix_table(file(".b"), image, 31), ("-grad", file(".b"))),
+    ]:
+        theirs = np.loadtxt(mrtrix("mrinfo", image, *flags, "-dwgrad").splitlines())
+        assert_allclose(table.gradients.bvals, theirs[:, 3], atol=0.01)
+        assert_allclose(table.gradients.directions[1:], theirs[1:, :3], atol=1e-5)
+        assert (table.gradients.bvals != scan.bvals)[1:].tolist() == [is_scaled] * 30
+        assert bool(table.notes) == (is_scaled and volume > 0)
+
+
+@pytest.mark.parametrize("shells", [(1000, 3000), (1000, 2000)])
+def test_in_a_scaled_table_a_zero_vector_is_a_b0_unless_its_image_is_weighted(bids, mrtrix, shells):
+    """Under the second pair of shells, no weighted volume keeps the nominal b."""
+    scan = simulate(shells=shells).volumes([*range(61), 0, 60])
+    scan.directions *= np.sqrt(scan.bvals / 3000)[:, None]
+    scan.directions[-1] = 0
+    file = replace(scan, bvals=np.full(63, 3000.0)).write(bids)
+    table = read_table(file(".bval"), file(".bvec"), file(".nii.gz"), 63, scan.affine)
+    theirs = mrtrix("mrinfo", file(".nii.gz"), "-fslgrad", file(".bvec"), file(".bval"), "-dwgrad")
+    assert table.volumes.tolist() == list(range(62))
+    assert_allclose(table.gradients.bvals, np.loadtxt(theirs.splitlines())[:62, 3], atol=0.01)
+    assert table.gradients.b0s.nonzero()[0].tolist() == [0, 61]
 
 
 def test_short_vectors_scale_b_as_mrtrix_does(bids, out, succeed, mrtrix):
