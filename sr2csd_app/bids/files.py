@@ -2,7 +2,6 @@
 
 import glob
 import json
-import logging
 import math
 import os
 import secrets
@@ -13,9 +12,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from filelock import FileLock, Timeout
 
-log = logging.getLogger(__name__)
+from .locks import locked as locked  # The group level imports it from here.
 
 
 @contextmanager
@@ -40,23 +38,6 @@ def discard_partial(path: Path) -> None:
     """Remove what killed writers of `path` left behind. The caller holds the lock that guards `path`."""
     for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
         leftover.unlink(missing_ok=True)
-
-
-@contextmanager
-def locked(output_dir: Path, name: str) -> Iterator[None]:
-    """Wait for and hold the lock `name` of an output folder. It ends with its process, however that ends."""
-    folder = output_dir / ".locks"
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / f"{name}.lock")
-    try:
-        lock.acquire(timeout=2)
-    except Timeout:
-        log.info("%s: waiting for another job that is working on it", name)
-        lock.acquire(poll_interval=0.25)
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def plain(value: Any) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..bids.files import write_text
+from ..bids.locks import discard_idle_locks
 from ..core.wording import count, gigabytes
 from ..execution.executor import Job, Outcome, Resources, jobs_at_once, run_jobs
 from ..fod.methods import METHODS
@@ -163,4 +164,5 @@ def run_participant(plan: Plan, bids_dir: Path, output_dir: Path, resources: Res
         for outcome in outcomes:
             _note(outcome, output_dir, summary)
     refresh_citation(output_dir)
+    discard_idle_locks(output_dir)
     return summary

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._version import __version__
-from ..bids.files import discard_partial, locked, write_text
+from ..bids.files import discard_partial, write_text
+from ..bids.locks import locked
 from ..execution.console import step
 from ..records.runs import list_runs
 from ..records.store import Store, checksum, fingerprint

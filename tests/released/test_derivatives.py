@@ -120,7 +120,10 @@ def test_the_group_level_warns_until_the_participant_level_has_recomputed(releas
 
     monkeypatch.setattr("sr2csd_app.participant.level.refresh_report", lambda *_: None)
     monkeypatch.setattr("sr2csd_app.group.level.group_report", lambda *_: "")
+    (released / ".locks").mkdir()
+    (released / ".locks/group.lock").touch()  # As that version left it.
     assert "2 processed, 0 up to date" in run_level(released, "participant")
+    assert not (released / ".locks").exists()
     assert [run.version for run in list_runs(released).runs] == [__version__, __version__]
     text = run_level(released, "group")
     assert WARNING not in text and "1 to compute" in text
