@@ -207,7 +207,7 @@ def fit_fods(
        distribution in diffusion MRI: non-negativity constrained super-resolved spherical deconvolution.
        NeuroImage 35:1459–1472.
     .. [2] Taskin E, et al. (2026). Spatially regularized super-resolved constrained spherical deconvolution
-       (SR²-CSD) of diffusion MRI data. NeuroImage, 121656.
+       (SR²-CSD) of diffusion MRI data. NeuroImage 325:121656. doi:10.1016/j.neuroimage.2025.121656.
     .. [3] Jeurissen B, Tournier JD, Dhollander T, Connelly A, Sijbers J (2014). Multi-tissue constrained
        spherical deconvolution for improved analysis of multi-shell diffusion MRI data.
        NeuroImage 103:411–426.

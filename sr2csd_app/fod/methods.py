@@ -59,7 +59,7 @@ SR2_CSD = Method(
     title="SR²-CSD",
     long_title="spatially regularised super-resolved constrained spherical deconvolution",
     citation="Taskin et al., 2026",
-    url="https://arxiv.org/abs/2408.12921",
+    url="https://doi.org/10.1016/j.neuroimage.2025.121656",
     lmax_setting="super_lmax",
     has_prior=True,
 )

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from .._version import __version__
-from ..bids.files import discard_partial, locked, write_json, write_text
+from ..bids.files import discard_partial, write_json, write_text
+from ..bids.locks import locked
 from ..bids.text import read_json
 from ..core.errors import InputError
 from .sidecars import NAME
@@ -48,7 +49,8 @@ def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
             "GeneratedBy": [{"Name": NAME, "Version": __version__}],
             "SourceDatasets": [{"URL": bids_dir.as_uri()}],
             "DatasetLinks": {"raw": bids_dir.as_uri()},
-            "HowToAcknowledge": "Cite Taskin et al., NeuroImage 2026, 121656; see logs/CITATION.md.",
+            "HowToAcknowledge": "Cite Taskin et al. (2026), NeuroImage 325:121656, "
+            "doi:10.1016/j.neuroimage.2025.121656; see logs/CITATION.md.",
             "FormatVersion": FORMAT_VERSION,
         }
         write_json(description, content | ours)

@@ -24,7 +24,8 @@ _GENERAL = {
     "splitting solver for quadratic programs. Mathematical Programming Computation 12:637–672.",
     "Taskin et al., 2026": "Taskin E, Girard G, Villarreal Haro JL, Rafael-Patiño J, Garyfallidis E, "
     "Thiran JP, Canales-Rodríguez EJ (2026). Spatially regularized super-resolved constrained spherical "
-    "deconvolution (SR²-CSD) of diffusion MRI data. NeuroImage, 121656.",
+    "deconvolution (SR²-CSD) of diffusion MRI data. NeuroImage 325:121656. "
+    "doi:10.1016/j.neuroimage.2025.121656.",
     "Tournier et al., 2007": "Tournier JD, Calamante F, Connelly A (2007). Robust determination of the fibre "
     "orientation distribution in diffusion MRI: non-negativity constrained super-resolved spherical "
     "deconvolution. NeuroImage 35:1459–1472.",
