@@ -23,6 +23,7 @@ _BEST_DEFLATE_RATIO = 1032
 _GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # No name and no date, so equal images are equal files.
 _DEFLATE_END = b"\x03\0"
 _MOST_VOLUMES_IN_FLIGHT = 8
+_BLOCK_VOXELS = 512  # Rows are transposed in pieces that fit the cache.
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 
 
@@ -171,9 +172,12 @@ def read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return data[..., 0] if header.shape[3] == 1 else data, header.affine
 
 
-def _file_positions(mask: np.ndarray) -> np.ndarray:
-    """Where the voxels of `volume[mask]` lie in a volume as NIfTI stores it."""
-    return np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+def _file_order(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rising positions of the mask's voxels in a stored volume, and their rows in `volume[mask]`."""
+    positions = np.flatnonzero(mask.ravel("F"))
+    rows = np.zeros(mask.shape, np.intp, order="F")
+    rows[mask] = np.arange(len(positions))
+    return positions, rows.ravel("F")[positions]
 
 
 def read_masked(path: Path, mask: np.ndarray) -> np.ndarray:
@@ -181,11 +185,14 @@ def read_masked(path: Path, mask: np.ndarray) -> np.ndarray:
     header = read_header(path)
     if header.shape[:3] != mask.shape:
         raise InputError(f"{path}: its grid is {header.shape[:3]}, and the mask's is {mask.shape}")
-    positions = _file_positions(mask)
-    values = np.empty((header.shape[3], len(positions)), np.float32)
+    positions, rows = _file_order(mask)
+    planes = np.empty((header.shape[3], len(rows)), np.float32)
     for index, volume in enumerate(_volumes(header)):
-        values[index] = volume.ravel("F")[positions]
-    return np.ascontiguousarray(values.T)
+        planes[index] = volume.ravel("F").take(positions)
+    values = np.empty(planes.shape[::-1], np.float32)
+    for block in blocks(len(rows), _BLOCK_VOXELS):
+        values[rows[block]] = planes[:, block].T
+    return values
 
 
 def _deflate(block: Any) -> bytes:
@@ -235,11 +242,11 @@ def write_image(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
 def write_masked(path: Path, values: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> None:
     """Write the image that holds `values` (V,) or (V, ...) in `mask` and zero elsewhere, as `.nii.gz`."""
     columns = values.reshape(len(values), math.prod(values.shape[1:]))
-    positions, dtype = _file_positions(mask), _stored_type(values)
-    order, planes = np.argsort(positions), np.empty(columns.shape[::-1], dtype)
-    for block in blocks(len(order), 2048):  # Transposed in pieces that fit the cache.
-        planes[:, block] = columns[order[block]].T
-    positions = positions[order]
+    positions, rows = _file_order(mask)
+    dtype = _stored_type(values)
+    planes = np.empty(columns.shape[::-1], dtype)
+    for block in blocks(len(rows), _BLOCK_VOXELS):
+        planes[:, block] = columns[rows[block]].T
 
     def volume(index: int) -> np.ndarray:
         flat = np.zeros(mask.size, dtype)

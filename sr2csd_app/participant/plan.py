@@ -1,6 +1,7 @@
 """What will be done, and every problem, found from headers, tables and metadata before any work."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from ..bids.discovery import Found
 from ..bids.masks import read_mask
-from ..bids.names import join_entities, join_words, stem_of
+from ..bids.names import join_entities, join_words, parse_entities, stem_of
 from ..bids.responses import read_response
 from ..bids.series import Series
 from ..core.errors import InputError
@@ -22,6 +23,8 @@ from ..fod.responses.profiles import fitted_shells
 from ..fod.tissues import TISSUE_MODELS, TISSUES_OF_COUNT, TissueModel, choose_model
 from ..preproc.acquisition import are_opposed
 from ..preproc.plan import Decision, corrects_distortion, plan_steps, unusable_values, why_no_sdc
+from ..preproc.result import StepRecord
+from ..preproc.steps import STEPS
 from ..records.stages import FieldMapVerdict
 from ..settings.config import Settings
 from .fieldmaps.catalogue import Catalogue
@@ -87,6 +90,16 @@ class RunPlan:
         """The name of a stage's record, such as `model-csd_desc-dirs45_fit`."""
         entities = join_entities({"model": model, "desc": join_words(desc, self.variant)})
         return f"{entities}_{kind}" if entities else kind
+
+    def is_own_variant(self, stage_name: str) -> bool:
+        """Whether a stage of this name was made under the same `--directions`."""
+        found = re.search(r"dirs\d+$", parse_entities(stage_name).get("desc", "").lower())
+        return (found[0] if found else "") == self.variant
+
+    def applied_fieldmaps(self, steps: Sequence[StepRecord]) -> list[Series]:
+        """The `fieldmaps`, unless the step that read them backed off."""
+        is_applied = any(step.ran and STEPS[step.name].reads_fieldmaps for step in steps)
+        return self.fieldmaps if is_applied else []
 
 
 @dataclass
@@ -288,7 +301,8 @@ def make_plan(
     plan = Plan(skipped=dict(found.without_dwi), warnings=found.warnings)
     for catalogue in _catalogues(found):
         for folder in dict.fromkeys(image.session for image in catalogue.dwis):
-            session = find_scans([one for one in catalogue.dwis if one.session == folder], settings)
+            images = [one for one in catalogue.dwis if one.session == folder]
+            session = find_scans(images, settings, catalogue.unselected_dwis(folder))
             plan.skipped |= session.skipped
             plan.problems |= session.problems
             for scan in session.scans:

@@ -1,26 +1,22 @@
 """One run as a job: under the scan's lock, do the stages that are not up to date, then record the run."""
 
-import glob
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..bids.files import locked
+from ..bids.locks import locked
 from ..core.errors import InputError
 from ..fod.methods import METHODS, PRIOR_SETTINGS
 from ..fod.priors import PRIORS
-from ..records.runs import Run, assemble_run, read_run_data
+from ..records.runs import Run, assemble_run
 from ..records.stages import RunData, StageData
 from ..records.store import Store, fingerprint
-from .inputs.space import same_space
+from .other_names import remove_former_names, unlist_overlapping
 from .plan import RunPlan
 from .stages import STAGE_KINDS
 from .stages.stage import Stage, stage_of
 from .stages.work import Work
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -41,6 +37,7 @@ def process_run(plan: RunPlan, output_dir: Path) -> RunResult:
         with _naming_the_input(plan):
             Work(plan, store, stages, due).run()
         run = _record_run(plan, output_dir, store, stages)
+    remove_former_names(plan, output_dir)
     return RunResult(bool(due), run.warnings)
 
 
@@ -126,7 +123,7 @@ def _record_run(plan: RunPlan, output_dir: Path, store: Store, stages: Sequence[
     if run is None:
         raise InputError(f"{store.folder}: files were changed or removed while this job ran; run it again")
     data = replace(data, methods=methods_paragraphs(run))
-    _retire_overlapping(plan, store)
+    unlist_overlapping(plan, store)
     if not store.current(name, fingerprint(data)):
         with store.write(name, fingerprint(data)) as draft:
             draft.data = data
@@ -137,19 +134,3 @@ def methods_paragraphs(run: Run) -> list[str]:
     """The methods text: a paragraph on preprocessing, and one on all that follows."""
     first, *others = (kind.sentences(run) for kind in STAGE_KINDS)
     return [" ".join(first), " ".join(sentence for sentences in others for sentence in sentences)]
-
-
-def _retire_overlapping(plan: RunPlan, store: Store) -> None:
-    """Unlist runs that hold the same series under another name, so that no series is counted twice."""
-    inputs = {part.name for part in plan.parts}
-    for path in (store.folder / "records").glob(f"{glob.escape(f'sub-{plan.subject}')}_*_run.json"):
-        other, _ = read_run_data(path) or (None, None)
-        if (
-            other
-            and other.source != plan.source
-            and other.variant == plan.variant
-            and same_space(other.source, plan.source)
-            and inputs & {*other.inputs}
-        ):
-            log.warning("replaces %s, which was fitted from the same series", other.source)
-            path.unlink(missing_ok=True)

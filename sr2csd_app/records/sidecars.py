@@ -23,8 +23,8 @@ class ModelEntry(TypedDict):
     """`Model`."""
 
     Description: str
-    URL: str
-    Parameters: FitParameters
+    URL: NotRequired[str]
+    Parameters: NotRequired[FitParameters]
 
 
 class EncodingEntry(TypedDict):
@@ -35,7 +35,7 @@ class EncodingEntry(TypedDict):
     Reference: str
     SphericalHarmonicBasis: NotRequired[str]
     SphericalHarmonicDegree: NotRequired[int]
-    FillValue: int
+    FillValue: NotRequired[int]
 
 
 class ResponseEntry(TypedDict):
@@ -80,8 +80,14 @@ def model(name: FitName, parameters: FitParameters) -> ModelEntry:
 
 
 def harmonics_encoding(lmax: int) -> EncodingEntry:
-    """The `OrientationEncoding` of an FOD."""
-    return vector_encoding("sh") | {"SphericalHarmonicBasis": "mrtrix3", "SphericalHarmonicDegree": lmax}
+    """The `OrientationEncoding` of an FOD. BEP016 forbids a `FillValue` here."""
+    return EncodingEntry(
+        Type="sh",
+        EncodingAxis=3,
+        Reference="xyz",
+        SphericalHarmonicBasis="mrtrix3",
+        SphericalHarmonicDegree=lmax,
+    )
 
 
 def vector_encoding(kind: str = "3vector") -> EncodingEntry:

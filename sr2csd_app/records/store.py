@@ -6,9 +6,10 @@ when all are whole. The stage's record goes first and comes back last, so it nev
 
 import hashlib
 import json
+import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -60,6 +61,10 @@ def read_versioned(path: Path) -> dict[str, Any] | None:
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: was written by a newer sr2csd-app (format {version}); please upgrade")
     return content
+
+
+def _stays_inside(name: str) -> bool:
+    return not Path(name).is_absolute() and ".." not in Path(name).parts
 
 
 @dataclass(frozen=True)
@@ -117,7 +122,7 @@ class Store:
         try:
             files = {role: self.folder / entry["Path"] for role, entry in content["Files"].items()}
             for role, entry in content["Files"].items():
-                if Path(entry["Path"]).is_absolute() or ".." in Path(entry["Path"]).parts:
+                if not _stays_inside(entry["Path"]):
                     return None
                 if files[role].stat().st_size != entry["Bytes"]:
                     return None
@@ -131,6 +136,20 @@ class Store:
         """The stage's record, if it has the `expected` fingerprint and its files are unchanged."""
         record = self.read(name)
         return self.read(name, verify=True) if record and record.fingerprint == expected else None
+
+    def names(self) -> list[str]:
+        """The stages that have a record."""
+        pattern = re.escape(self.source) + r"_((?:model-[^_]+_)?(?:desc-[^_]+_)?[a-z]+)\.json"
+        paths = sorted(self.folder.glob("records/*.json"))
+        return [found[1] for path in paths if (found := re.fullmatch(pattern, path.name))]
+
+    def remove(self, name: str) -> None:
+        """Remove a stage's files, and then its record, so that an interrupted removal can be repeated."""
+        with suppress(KeyError, TypeError, AttributeError):  # A damaged record names no files.
+            for entry in (read_versioned(self.record_path(name)) or {})["Files"].values():
+                if _stays_inside(entry["Path"]):
+                    (self.folder / entry["Path"]).unlink(missing_ok=True)
+        self.record_path(name).unlink(missing_ok=True)
 
     @property
     def _drafts(self) -> Path:

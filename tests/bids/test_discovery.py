@@ -271,6 +271,41 @@ def test_runs_that_become_one_scan_are_no_longer_listed_apart(scan, bids, out, s
     assert sources(out) == ["sub-01"]
 
 
+@pytest.mark.parametrize(
+    ("siblings", "names"),
+    [
+        ([], {"sub-01"}),
+        (["acq-x"], {"sub-01_dir-AP", "sub-01_acq-x"}),
+        (["acq-x_dir-AP", "acq-x_dir-PA"], {"sub-01_dir-AP", "sub-01_acq-x"}),
+        (["acq-x_dir-AP"], {"sub-01_dir-PA", "sub-01_acq-x_dir-AP"}),
+    ],
+)
+def test_the_sidecars_of_a_joined_scan_apply_to_no_other(scan, bids, siblings, names):
+    for name in ["dir-AP", "dir-PA", *siblings]:
+        scan.write(bids, f"sub-01_{name}", **(PA if name.endswith("PA") else AP))
+    assert set(planned(bids)) == names
+
+
+def test_a_scan_that_gets_another_name_leaves_no_file_under_the_former(scan, bids, out, succeed, tmp_path):
+    def files(folder):
+        return {path.relative_to(folder) for path in folder.rglob("*")}
+
+    for run in (1, 2):
+        scan.write(bids, f"sub-01_run-{run}", MultipartID="a")
+    succeed("--methods", "csd", "sr2csd", "--super-lmax", 4, "--prior", "fibre")
+    succeed("--directions", 20)
+    one(out, "*model-csd_param-peaks_dwimap.json").unlink()
+    scan.write(bids, "sub-01_acq-x")
+    # The name is the same whether or not this job fits the sibling.
+    (tmp_path / "filter.json").write_text('{"dwi": {"acquisition": null}}')
+    assert "is now named sub-01_run-1" in succeed("--bids-filter-file", tmp_path / "filter.json")
+    assert {run.name for run in list_runs(out).runs} == {"sub-01_run-1", "sub-01 (dirs20)"}
+    for flags in ((), ("--directions", 20)):
+        succeed(*flags)
+        assert run_app(bids, tmp_path / "fresh", *QUICK, *flags).code == 0
+    assert files(out) == files(tmp_path / "fresh")
+
+
 def test_two_multipart_scans_keep_distinct_names(scan, bids):
     for run, label in enumerate("aabb", 1):
         scan.write(bids, f"sub-01_run-{run}", MultipartID=label)

@@ -157,6 +157,18 @@ def test_an_sbref_serves_only_if_it_is_declared(scan, bids):
     assert used(*runs_of(bids)) == ["dir-PA_sbref"]
 
 
+@pytest.mark.parametrize(("suffix", "serves"), [("sbref", True), ("bold", False)])
+def test_a_declared_image_of_another_data_type_is_not_passed_over(scan, bids, suffix, serves):
+    scan.write(bids, **AP, B0FieldSource="pe")
+    scan.volumes([0]).write(bids, "sub-01_task-rest", suffix="epi", **PA, B0FieldIdentifier="pe")
+    folder = (bids / "sub-01/fmap").rename(bids / "sub-01/func")
+    for path in list(folder.iterdir()):
+        path.rename(folder / path.name.replace("_epi", f"_{suffix}"))
+    (run,) = runs_of(bids)
+    assert used(run) == (["task-rest_sbref"] if serves else []) and corrects(run) == serves
+    assert ["only sbref serves" in warning for warning in run.warnings] == ([] if serves else [True])
+
+
 def test_an_identifier_that_repeats_stays_in_its_session(scan, bids, epi):
     for session in (1, 2, 3):
         scan.write(bids, f"sub-01_ses-{session}", **AP, B0FieldSource="pe")
@@ -209,9 +221,23 @@ def test_every_file_is_named_in_the_dry_run_the_log_and_the_report(scan, bids, o
     for text in (*texts, (out / "sub-01.html").read_text()):
         assert all(name in text for name in names)
     assert "acq-dwi_dir-PA_epi.nii.gz: sdc does not run: not requested" in texts[0]
-    assert "warning" not in texts[1]
-    maps = [source for source in sidecar(out, "*preproc_dwi")["Sources"] if "fmap" in source]
-    assert maps == ["bids:raw:sub-01/fmap/sub-01_acq-dwi_dir-PA_epi.nii.gz"]
+    warnings = [line for line in texts[1].splitlines() if line.startswith("  warning")]
+    assert [line.endswith("the file is empty.") for line in warnings] == [True, True]
+
+
+@pytest.mark.parametrize("is_distorted", [True, False])
+def test_a_map_is_a_source_only_if_its_field_is_applied(scan, bids, out, epi, succeed, is_distorted):
+    (scan.distorted(-1) if is_distorted else scan).write(bids, **AP)
+    epi("dir-PA", source=scan.distorted(1) if is_distorted else scan)
+    succeed("--preproc", "sdc")
+    series = sidecar(out, "*preproc_dwi")
+    assert any(step["Ran"] for step in series["Preprocessing"]) == is_distorted
+    maps = ["bids:raw:sub-01/fmap/sub-01_dir-PA_epi.nii.gz"] if is_distorted else []
+    assert series["Sources"] == ["bids:raw:sub-01/dwi/sub-01_dwi.nii.gz", *maps]
+    assert [entry["Source"] for entry in series["FieldMapVolumes"]] == maps
+    if is_distorted:
+        field = sidecar(out, "*param-fieldmap_dwimap")
+        assert field["Sources"] == series["Sources"] and field["Model"]["Parameters"]["kind"]
 
 
 def test_an_unreadable_map_warns_if_the_scan_stays_uncorrected(scan, bids):
@@ -288,6 +314,17 @@ def test_runs_that_are_named_as_opposite_but_stated_as_alike_get_a_warning(scan,
     for label in ("AP", "PA"):
         scan.write(bids, f"sub-01_dir-{label}", **AP)
     assert all("not opposite" in run.warnings[0] for run in runs_of(bids))
+
+
+def test_a_philips_sidecar_reaches_every_step(scan, bids):
+    philips = {"PartialFourierEnabled": "YES", "PhaseEncodingAxis": "j", "EstimatedTotalReadoutTime": 0.04}
+    for label in ("AP", "PA"):
+        scan.write(bids, f"sub-01_dir-{label}", **philips)
+    (run,) = runs_of(bids)
+    assert corrects(run)
+    for protocol in map(protocol_of, run.parts):
+        assert protocol.phase_axis == 1 and protocol.readout_time == 0.04
+        assert protocol.partial_fourier_evidence
 
 
 def test_an_inferred_polarity_is_not_written_as_stated(scan, bids, out, epi, succeed):

@@ -80,7 +80,10 @@ def test_every_file_names_its_space_and_its_t1w_image(on_t1w):
     assert all(path.name.startswith("sub-01_space-T1w_res-4_") for path in files)
     for name in (path.name.removesuffix(".nii.gz") for path in files if path.suffix == ".gz"):
         about = sidecar(out, name)
-        assert about["SpatialReference"] == about["Sources"][-1] == "bids:raw:sub-01/anat/sub-01_T1w.nii.gz"
+        assert about["SpatialReference"] == "bids:raw:sub-01/anat/sub-01_T1w.nii.gz"
+        is_from_input = about["Sources"][0].startswith("bids:raw:")
+        assert (about["SpatialReference"] in about["Sources"]) == is_from_input
+        assert is_from_input or "preproc_dwi" not in name
         assert about["Resolution"] == "4 mm, isotropic"
 
 

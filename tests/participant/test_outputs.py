@@ -47,7 +47,7 @@ def test_the_expected_files(whole):
     assert {path.name for path in whole.glob("sub-01/ses-a/dwi/*")} == {f"{SOURCE}_{name}" for name in names}
     for name in ("sub-01.html", "group.html", "logs/CITATION.md", "group/reproducibility.tsv"):
         assert (whole / name).stat().st_size > 100
-    assert not list(whole.rglob("*.partial"))
+    assert not [*whole.rglob("*.partial"), *whole.rglob("*.lock*")]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,6 @@ def test_sidecars_describe_their_images(whole, method, lmax, kind):
         "Reference": "xyz",
         "SphericalHarmonicBasis": "mrtrix3",
         "SphericalHarmonicDegree": lmax,
-        "FillValue": 0,
     }
     assert (described["NonNegativity"], described["FormatVersion"]) == (kind, 1)
     assert_array_equal(
@@ -72,9 +71,70 @@ def test_sidecars_describe_their_images(whole, method, lmax, kind):
     )
     assert ("Calibration" in described) == (method == "sr2csd")
     assert described["Seconds"]["fit"] > 0
-    for uri in described["Sources"]:
-        _, dataset, path = uri.split(":")
-        assert (whole.parent / "bids" / path if dataset else whole / path).is_file()
+
+
+def test_sources_are_only_the_files_that_were_used_directly(whole):
+    fitted = ["desc-preproc_dwi", "desc-brain_mask"]
+    expected = {"dwiref": fitted[:1], "model-ssst_param-responsevoxels_dwimap": fitted}
+    expected |= {f"model-tensor_param-{name}_dwimap": fitted for name in ("fa", "md", "direction")}
+    for method in METHODS:
+        expected[f"model-{method}_param-fod_label-WM_dwimap"] = fitted
+        expected[f"model-{method}_param-peaks_dwimap"] = [f"model-{method}_param-fod_label-WM_dwimap"]
+    for path in whole.glob("sub-01/ses-a/dwi/*.json"):
+        names = expected.pop(path.stem.removeprefix(f"{SOURCE}_"), None)
+        dataset = "" if names else "raw"
+        files = [f"sub-01/ses-a/dwi/{SOURCE}_{name}.nii.gz" for name in names or ["dwi"]]
+        assert json.loads(path.read_text())["Sources"] == [f"bids:{dataset}:{file}" for file in files]
+        assert all(((whole.parent / "bids" if dataset else whole) / file).is_file() for file in files)
+    assert not expected
+
+
+def test_every_map_names_its_model_and_only_vectors_have_a_fill_value(whole):
+    maps = [json.loads(path.read_text()) for path in whole.glob("sub-01/ses-a/dwi/*_dwimap.json")]
+    assert len(maps) > 10 and all(described["Model"]["Description"] for described in maps)
+    encodings = [described["OrientationEncoding"] for described in maps if "OrientationEncoding" in described]
+    kinds = {(encoding["Type"], "FillValue" in encoding) for encoding in encodings}
+    assert kinds == {("sh", False), ("3vector", True), ("unit3vector", True)}
+
+
+def test_images_are_rounded_as_their_sidecars_say(whole):
+    mask = voxels(whole, f"{SOURCE}*brain_mask") > 0
+    rounded = set()
+    for path in whole.glob("sub-01/ses-a/dwi/*.nii.gz"):
+        stem = path.name.removesuffix(".nii.gz")
+        if not (rule := sidecar(whole, stem).get("Rounding")):
+            continue
+        rounded.add(stem.partition("param-")[2].partition("_")[0] or "series")
+        values = voxels(whole, stem)
+        assert nib.load(path).get_data_dtype() == np.float32
+        if "Step" in rule:
+            assert (values[mask] % rule["Step"]).any()
+            steps = values[~mask] / rule["Step"]
+        elif "param-fod" in stem:
+            assert not values[~mask].any()
+            rows = values[mask][:, 1:]
+            # Rounding may have lifted the largest to the next power of two.
+            exponents = np.frexp(np.abs(rows).max(1, keepdims=True) * (1 - 1e-6))[1]
+            steps = np.ldexp(rows, rule["SignificantBits"] - exponents)
+        else:
+            steps = np.ldexp(np.frexp(values)[0], rule["SignificantBits"])
+        assert not (steps % 1).any() and (steps % 2).any(), stem
+    assert rounded >= {"series", "fod", "peaks", "noise"}
+
+
+def test_mrtrix_reads_rounded_images_as_nibabel_does(whole, mrtrix, tmp_path):
+    for pattern in (f"{SOURCE}*preproc_dwi", f"{SOURCE}*sr2csd_param-fod*"):
+        mrtrix("mrconvert", one(whole, f"{pattern}.nii.gz"), tmp_path / "copy.nii")
+        assert_array_equal(nib.load(tmp_path / "copy.nii").get_fdata(), voxels(whole, pattern))
+
+
+def test_the_paper_is_cited_with_its_volume_and_doi(whole):
+    doi = "10.1016/j.neuroimage.2025.121656"
+    assert sidecar(whole, f"{SOURCE}*sr2csd_param-fod*")["Model"]["URL"] == f"https://doi.org/{doi}"
+    files = [whole / name for name in ("dataset_description.json", "logs/CITATION.md", "sub-01.html")]
+    files += [Path(__file__).parents[2] / name for name in ("README.md", "docs/method.md")]
+    for path in [*files, whole / "group.html"]:
+        assert doi in path.read_text() and "NeuroImage 325" in path.read_text(), path
 
 
 def test_the_confounds_have_a_described_row_per_volume(whole):
@@ -127,6 +187,8 @@ def test_variants_sit_side_by_side(scan, bids, out, succeed):
     fits = {run.variant: list(run.fits) for run in list_runs(out).runs}
     assert fits == {"": [*METHODS, "sr2csd-fibre"], "dirs20": ["csd", "sr2csd-fibre"]}
     assert sidecar(out, "*fod_label-WM_desc-fibre_dwimap")["Model"]["Parameters"]["prior"] == "fibre"
+    # That prior reads the signal from before denoising.
+    assert sidecar(out, "*fod_label-WM_desc-fibre_dwimap")["Sources"][-1].startswith("bids:raw:")
     kept = sidecar(out, "*desc-preprocDirs20_dwi")["InputVolumes"][0]["Volumes"]
     assert len(kept) == 21
     assert_array_equal(voxels(out, "*desc-preprocDirs20_dwi"), scan.dwi[..., kept])
@@ -207,6 +269,9 @@ def test_normalisation_removes_the_scale_between_subjects(bids, out, succeed, re
     assert_allclose(fod(out, "msmtcsd", "sub-02"), fod(out, "msmtcsd", "sub-01"), atol=0.01)
     fields = [voxels(out, f"sub-0{n}*normalisation_dwimap")[brighter.truth.any(-1)] for n in (1, 2)]
     assert_allclose(fields[1] / fields[0], 3, rtol=0.02)
+    wm = sidecar(out, "sub-01*fod_label-WM_dwimap")
+    assert sidecar(out, "sub-01*normalisation_dwimap")["Model"] == wm["Model"]
+    assert wm["Sources"][-1].endswith("param-normalisation_dwimap.nii.gz")
     assert "needs a multi-tissue fit" in refuse("--normalise", "--tissue-model", "ssst")
     succeed()
     assert not list(out.rglob("*normalisation*"))
@@ -223,4 +288,5 @@ def test_voxels_that_the_solver_leaves_go_to_the_fallback_and_are_counted(
     monkeypatch.setattr(admm, "MAX_ITERATIONS", 10)
     succeed("--mask", bids / "few.nii", "--response", response)
     assert sidecar(out, "*param-fod*")["FallbackVoxels"] > 0
+    assert sidecar(out, "*brain_mask")["Sources"][-1] == "bids:raw:few.nii"
     assert_allclose(fod(out)[few], clean_fod[few], atol=5e-3)

@@ -119,6 +119,18 @@ def test_a_lost_or_altered_result_is_made_again(scan, bids, out, redone):
     assert results(out) == before
 
 
+def test_results_from_the_rounded_files_equal_those_of_a_fresh_run(scan, bids, out, redone):
+    scan.write(bids)
+    flags = ("--preproc", "denoise")
+    redone(*flags)
+    fresh = results(out)
+    for lost, stages in (("*param-peaks*", FITS - {f"{m}_fit" for m in METHODS}), ("*model-[cst]*", None)):
+        for path in out.glob(f"sub-01/dwi/{lost}"):
+            path.unlink()
+        assert redone(*flags) == (stages or EVERYTHING - {"preproc"})
+        assert results(out) == fresh
+
+
 def test_the_fibre_prior_gives_the_same_when_added_later(scan, bids, out, succeed, tmp_path):
     scan.write(bids)
     flags = ("--methods", "csd", "sr2csd", "--preproc", "denoise", "--prior", "fibre", "--super-lmax", 8)

@@ -13,6 +13,9 @@ from ...core.errors import InputError
 from ...preproc.fieldmaps.kinds import kind_reading
 from ..inputs.images import Image, read_images, texts_of
 
+_OTHER_DATATYPES = ("func", "perf")
+"""The folders, beside `dwi` and `fmap`, whose images may name a `B0FieldIdentifier`."""
+
 
 def _why_unsupported(path: Path) -> str | None:
     suffix = suffix_of(path.name)
@@ -35,16 +38,34 @@ class Catalogue:
 
     @cached_property
     def images(self) -> list[Image]:
-        """The files of `fmap`, the diffusion images, and their single-band references."""
+        """Those of `fmap` and `dwi`, and those of other folders that are declared as a field's input."""
         readable = [file.path for file in self.files if not _why_unsupported(file.path)]
         others = [
             Image(file.path, self._metadata(file.path), unfit=reason)
             for file in self.files
             if (reason := _why_unsupported(file.path))
         ]
-        references = [path for path in self._in_dwi_folders if suffix_of(path.name) == "sbref"]
+        declared = self._declared_elsewhere()
+        references = [path for path in [*self._in_dwi_folders, *declared] if suffix_of(path.name) == "sbref"]
+        others += [
+            Image(path, self._metadata(path), unfit=f"of the images in {path.parent.name}, only sbref serves")
+            for path in declared
+            if path not in references
+        ]
         images = [*read_images(self.dataset, [*readable, *references]), *others, *self.dwis]
         return sorted(images, key=lambda image: image.path)
+
+    def _declared_elsewhere(self) -> list[Path]:
+        """The images of other data types whose `B0FieldIdentifier` a diffusion image asks for."""
+        wanted = {name for image in self.dwis for name in texts_of(image.metadata, "B0FieldSource")}
+        sessions = self.dataset.session_folders(self.subject) if wanted else []
+        return [
+            path
+            for session in sessions
+            for datatype in _OTHER_DATATYPES
+            for path in self.dataset.images(session / datatype)
+            if texts_of(self._metadata(path), "B0FieldIdentifier") & wanted
+        ]
 
     def file_of(self, image: Image) -> FieldMapFile | None:
         """The entry of `files`, if the image lies in `fmap`."""
@@ -65,6 +86,12 @@ class Catalogue:
         """The images of the subject's `dwi` folders, selected or not, without their extensions."""
         return {stem_of(path.name) for path in self._in_dwi_folders}
 
+    def unselected_dwis(self, session: Path) -> list[str]:
+        """The names of a session's diffusion images that the filter file leaves out."""
+        selected = {image.path for image in self.dwis}
+        paths = self.dataset.images(session / "dwi")
+        return [path.name for path in paths if suffix_of(path.name) == "dwi" and path not in selected]
+
     def has_dwi(self, session: Path) -> bool:
         """Whether a session has diffusion images of its own, selected or not."""
         return bool(self.dataset.images(session / "dwi"))
@@ -73,7 +100,7 @@ class Catalogue:
         """The images of a session, outside `fmap`, whose sidecars name a `B0FieldIdentifier`."""
         if session not in self._citations:
             citations = self._citations[session] = {}
-            for datatype in ("dwi", "func", "perf"):
+            for datatype in ("dwi", *_OTHER_DATATYPES):
                 for path in self.dataset.images(session / datatype):
                     metadata = self._metadata(path)
                     for name in texts_of(metadata, "B0FieldSource") | texts_of(metadata, "B0FieldIdentifier"):

@@ -170,7 +170,8 @@ def _why_unused(image: Image, search: Search) -> _Unused:
     if claim.standing is Standing.OTHER_SCAN:
         return _Unused(claim.reason, not search.succeeded and search.opposes_scan(image))
     if image.unfit:
-        return _Unused(image.unfit)
+        is_served_as_declared = any(search.claims[one].is_declared for one in search.chosen)
+        return _Unused(image.unfit, claim.standing is Standing.IDENTIFIED and not is_served_as_declared)
     # A run of the dwi folder looks like a field map only if its name says that it is reversed.
     is_reversed = image.entities.get("dir") != search.parts[0].entities.get("dir")
     is_missed = not search.succeeded and (file is not None or claim.is_declared or is_reversed)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...bids.names import join_entities
+from ...bids.names import join_entities, parse_entities
 from ...bids.series import Series
 from ...core.schemes import repeat_each_other, same_shells
 from ...core.wording import listed
@@ -153,18 +153,34 @@ def _join_encodings(scans: list[Scan], settings: PreprocSettings) -> list[Scan]:
     return scans
 
 
-def _name(scans: list[Scan]) -> None:
-    """Name each scan by what its parts share, or by its first part where that would not tell scans apart."""
-    shared = [
-        join_entities({k: v for k, v in scan.parts[0].entities.items() if _all_have(scan.parts, k, v)})
-        for scan in scans
+def _name(scans: list[Scan], unselected: Sequence[str]) -> None:
+    """Name each scan by what its parts share or, where that is ambiguous, by one of its parts.
+
+    By BIDS inheritance, the sidecars and tables of `sub-01` also apply to `sub-01_acq-x`. So a name is taken
+    only if no other scan's name holds all its entities. The `unselected` images may be another job's scans.
+    """
+    shared = [_shared_entities(scan.parts) for scan in scans]
+    names = [
+        own if shared.count(own) == 1 else scan.parts[0].entities
+        for scan, own in zip(scans, shared, strict=True)
     ]
-    for scan, name in zip(scans, shared, strict=True):
-        scan.source = name if shared.count(name) == 1 else join_entities(scan.parts[0].entities)
+    foreign = [entities for entities in map(parse_entities, unselected) if _is_magnitude(entities)]
+    # The longest first, since a shorter name depends on what becomes of them.
+    for index in sorted(range(len(scans)), key=lambda index: -len(names[index])):
+        others = [*names[:index], *names[index + 1 :], *foreign]
+        choices = [names[index], *(part.entities for part in scans[index].parts)]
+        clear = (name for name in choices if not any(name.items() <= other.items() for other in others))
+        names[index] = next(clear, names[index])
+        scans[index].source = join_entities(names[index])
 
 
-def _all_have(parts: Sequence[Series], key: str, value: str) -> bool:
-    return all(part.entities.get(key) == value for part in parts)
+def _is_magnitude(entities: dict[str, str]) -> bool:
+    return entities.get("part", "mag") == "mag"
+
+
+def _shared_entities(parts: Sequence[Series]) -> dict[str, str]:
+    first = parts[0].entities
+    return {key: label for key, label in first.items() if all(p.entities.get(key) == label for p in parts)}
 
 
 def _add_group(session: Session, group: list[Image]) -> None:
@@ -179,15 +195,15 @@ def _add_group(session: Session, group: list[Image]) -> None:
         session.scans.append(Scan(parts))
 
 
-def find_scans(images: Sequence[Image], settings: Settings) -> Session:
-    """Sort the diffusion images of one folder into scans."""
+def find_scans(images: Sequence[Image], settings: Settings, unselected: Sequence[str] = ()) -> Session:
+    """Sort the diffusion images of one folder into scans. `unselected` names those that a filter left out."""
     session = Session(skipped={image.name: image.unfit for image in images if image.unfit})
     fittable = [image for image in images if not image.unfit]
     groups = _by_multipart_id(fittable)
     for group in _merge_runs(groups, fittable) if settings.merge_runs else groups:
         _add_group(session, group)
     session.scans = _join_encodings(session.scans, settings.preproc)
-    _name(session.scans)
+    _name(session.scans, unselected)
     _warn_of_pieces(session, fittable, settings.merge_runs)
     small = [image for image in fittable if image.name in session.skipped and image.series]
     for image in [] if settings.merge_runs else small:

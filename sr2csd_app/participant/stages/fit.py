@@ -21,8 +21,9 @@ from ...fod.priors import PRIORS
 from ...fod.tissues import TISSUE_MODELS
 from ...records import sidecars
 from ...records.fit_names import FitName
+from ...records.rounding import FOD_ROUNDING, round_fods
 from ...records.runs import Run
-from ...records.stages import FitData, FitQuality, ResponseData
+from ...records.stages import FitData, FitQuality, PreprocData, ResponseData
 from ..plan import RunPlan
 from .stage import Stage, StageKind, stage_of
 from .work import Work
@@ -59,14 +60,19 @@ def _run(name: FitName, normalise: bool, work: Work, writer: Writer) -> FitData:
     _require_sound(name, fit)
     goodness = goodness_of_fit(fit, work.fitted.signal, work.fitted.gradients, work.responses)
     extras: dict[str, object] = {}
+    sources = _sources(name, work, writer)
     if normalise:
-        fit, extras["Normalisation"] = _normalised(name, fit, work, writer)
+        stem = writer.stem("dwimap", name.desc, model=name.model, param="normalisation")
+        fit, extras["Normalisation"] = _normalised(name, fit, work, writer, stem, sources)
+        sources = [*sources, writer.uri(stem)]
     if fit.calibration:
         extras["Calibration"] = sidecars.capitalised(fit.calibration)
     seconds = {label: round(value, 3) for label, value in fit.seconds.items()}
     extras["Seconds"] = work.record(stage_of(work.stages, "response")).content(ResponseData).seconds | seconds
     with step(f"write {name.key}"):
-        _write(name, fit, work, writer, extras)
+        # From here on the FODs are those of the file, so their peaks are the same in a resumed run.
+        fit = replace(fit, tissues=fit.tissues | {"WM": round_fods(fit.tissues["WM"])})
+        _write(name, fit, work, writer, sources, extras)
     work.keep_fods(name.key, fit.tissues["WM"])
     unconverged = f"{name.key}: {count(fit.unconverged_voxels, 'voxel')} did not converge fully."
     return FitData(
@@ -96,18 +102,36 @@ def _require_sound(name: FitName, fit: Fit) -> None:
         raise InputError(f"{name.model} gave zero in every voxel; check the mask and the response")
 
 
-def _normalised(name: FitName, fit: Fit, work: Work, writer: Writer) -> tuple[Fit, object]:
-    """The fit over its normalisation field, which is written; and the entry for the sidecar."""
+def _sources(name: FitName, work: Work, writer: Writer) -> list[str]:
+    """A prior that reads the signal from before denoising has it from the input, since it is not stored."""
+    if name.prior and PRIORS[name.prior].needs_raw and work.fitted.raw is not None:
+        steps = work.record(stage_of(work.stages, "preproc")).content(PreprocData).steps
+        return [*writer.fitted, *writer.inputs(steps)]
+    return writer.fitted
+
+
+def _normalised(
+    name: FitName, fit: Fit, work: Work, writer: Writer, stem: str, sources: Sequence[str]
+) -> tuple[Fit, object]:
+    """The fit over its normalisation field, which is written as `stem`; and the entry for the sidecar."""
     with step("normalise"):
         found = normalise_tissues(fit.tissues, work.grid[0])
-    stem = writer.stem("dwimap", name.desc, model=name.model, param="normalisation")
-    about = "The field that all tissues were divided by"
-    writer.rows("normalisation", stem, found.field, work.grid, Description=about)
+    writer.rows(
+        "normalisation",
+        stem,
+        found.field,
+        work.grid,
+        sources,
+        Description="The field that all tissues were divided by",
+        Model=sidecars.model(name, fit.parameters),
+    )
     tissues = {tissue: rows / found.field[:, None] for tissue, rows in fit.tissues.items()}
     return replace(fit, tissues=tissues), {"Balance": found.balance}
 
 
-def _write(name: FitName, fit: Fit, work: Work, writer: Writer, extras: dict[str, object]) -> None:
+def _write(
+    name: FitName, fit: Fit, work: Work, writer: Writer, sources: Sequence[str], extras: dict[str, object]
+) -> None:
     for tissue, rows in fit.tissues.items():
         stem = writer.stem("dwimap", name.desc, model=name.model, param="fod", label=tissue)
         write_text(writer.path(f"{tissue}_response", f"{stem}.txt"), format_response(work.responses[tissue]))
@@ -116,7 +140,7 @@ def _write(name: FitName, fit: Fit, work: Work, writer: Writer, extras: dict[str
             stem,
             rows,
             work.grid,
-            (),
+            sources,
             Model=sidecars.model(name, fit.parameters),
             TissueModel={"Name": name.tissue_model, "Tissues": list(fit.tissues)},
             NonNegativity=fit.non_negativity,
@@ -124,6 +148,7 @@ def _write(name: FitName, fit: Fit, work: Work, writer: Writer, extras: dict[str
             ResponseFunction=sidecars.response_function(work.responses[tissue]),
             FallbackVoxels=fit.fallback_voxels,
             UnconvergedVoxels=fit.unconverged_voxels,
+            **({"Rounding": FOD_ROUNDING} if tissue == "WM" else {}),
             **extras,
         )
 

@@ -12,6 +12,7 @@ from ...execution.console import step
 from ...fod.settings import PeakSettings
 from ...records import sidecars
 from ...records.fit_names import FitName
+from ...records.rounding import VALUE_ROUNDING, round_values
 from ...records.runs import Run
 from ...records.stages import FitData, FitQuality, PeaksData, Seconds
 from ..plan import RunPlan
@@ -50,14 +51,15 @@ def _run(fit: Stage, options: PeakSettings, work: Work, writer: Writer) -> Peaks
     writer.rows(
         "peaks",
         writer.stem("dwimap", name.desc, model=name.model, param="peaks"),
-        peaks,
+        round_values(peaks),
         work.grid,
-        made_from=[writer.stem("dwimap", name.desc, model=name.model, param="fod", label="WM")],
+        [writer.uri(writer.stem("dwimap", name.desc, model=name.model, param="fod", label="WM"))],
         Description="Maxima of the WM FOD: xyz triplets scaled by amplitude, strongest first",
         Model=sidecars.model(name, data.parameters),
         Peaks={"Count": options.count, "Threshold": options.threshold},
         Seconds=seconds,
         OrientationEncoding=sidecars.vector_encoding(),
+        Rounding=VALUE_ROUNDING,
     )
     counts = peaks.any(-1).sum(-1)
     quality = FitQuality(

@@ -20,8 +20,9 @@ from ...preproc.result import Preprocessed
 from ...preproc.space import output
 from ...preproc.steps import STEPS, bias, denoise
 from ...preproc.steps.step import Phase
+from ...records.rounding import VALUE_ROUNDING, round_background, round_values
 from ...records.runs import Run
-from ...records.sidecars import capitalised, described
+from ...records.sidecars import ModelEntry, capitalised, described
 from ...records.stages import PreprocData, RunQuality, Seconds, StoredCheck
 from ..inputs.correction import Corrected, correct_scan
 from ..plan import RunPlan
@@ -79,9 +80,9 @@ def _run(work: Work, writer: Writer) -> PreprocData:
     checks = [StoredCheck(one.measure.name, one.before, one.after, one.subject) for one in scan.checks]
     with step("write scan"):
         _write_scan(writer, corrected, checks, seconds)
-        _write_evidence(writer, scan, b0)
+        _write_evidence(writer, scan)
         if corrected.space and corrected.space.t1w:
-            _write_transform(writer, corrected.space.t1w)
+            _write_transform(writer, corrected.space.t1w, writer.inputs(scan.steps))
     work.keep(scan)
     x, y, z = scan.mask.shape
     return PreprocData(
@@ -101,8 +102,12 @@ def _run(work: Work, writer: Writer) -> PreprocData:
 
 
 def _write_scan(writer: Writer, corrected: Corrected, checks: list[StoredCheck], seconds: Seconds) -> None:
+    """This rounds the scan outside its mask, unless it is still the input."""
     plan = writer.plan
     scan = corrected.scan
+    is_changed = corrected.space is not None or any(record.ran for record in scan.steps)
+    rounding = round_background(scan.dwi, scan.mask) if is_changed else None
+    sources = writer.inputs(scan.steps)
     stem = writer.stem("dwi", "preproc")
     judged = zip(checks, scan.checks, strict=True)
     writer.image(
@@ -110,11 +115,13 @@ def _write_scan(writer: Writer, corrected: Corrected, checks: list[StoredCheck],
         stem,
         scan.dwi,
         scan.affine,
+        sources,
+        **({"Rounding": rounding} if rounding else {}),
         **_shared_metadata(corrected.parts),
         Description="The diffusion series that was fitted",
         SkullStripped=False,
         InputVolumes=_volumes_of(corrected.parts),
-        FieldMapVolumes=_volumes_of(plan.fieldmaps),
+        FieldMapVolumes=_volumes_of(plan.applied_fieldmaps(scan.steps)),
         Preprocessing=[capitalised(record) for record in scan.steps],
         Checks=[capitalised(stored) | {"Applied": check.helps} for stored, check in judged],
         BadVoxels=corrected.bad_voxels,
@@ -126,18 +133,40 @@ def _write_scan(writer: Writer, corrected: Corrected, checks: list[StoredCheck],
     write_text(writer.path("bvec", f"{stem}.bvec"), format_bvecs(scan.gradients, scan.affine))
     origin = f"the positive voxels of {plan.mask.name}" if plan.mask else "estimated from the scan"
     about = f"The voxels that were fitted: {origin}, without bad voxels"
-    writer.image(
-        "mask", writer.stem("mask", "brain"), scan.mask, scan.affine, Type="Brain", Description=about
-    )
+    stem = writer.stem("mask", "brain")
+    sources = [*sources, *_given_mask(plan)]
+    writer.image("mask", stem, scan.mask, scan.affine, sources, Type="Brain", Description=about)
 
 
-def _write_evidence(writer: Writer, scan: Preprocessed, b0: np.ndarray) -> None:
+def _given_mask(plan: RunPlan) -> list[str]:
+    """Its BIDS URI. A mask outside the dataset has none."""
+    first = plan.parts[0]
+    root = first.header.path.parents[first.name.count("/")]
+    if plan.mask and plan.mask.is_relative_to(root):
+        return [f"bids:raw:{plan.mask.relative_to(root).as_posix()}"]
+    return []
+
+
+def _write_evidence(writer: Writer, scan: Preprocessed) -> None:
     """The mean b0, and the maps, confounds and pictures that the steps declare."""
-    writer.image("dwiref", writer.stem("dwiref"), b0, scan.affine, Description="Mean of the corrected b0s")
-    maps = {file.name: file for declared in STEPS.values() for file in declared.maps}
-    for name, image in scan.maps.items():
-        stem = writer.stem("dwimap", model=maps[name].model, param=name)
-        writer.image(name, stem, image, scan.affine, **described(maps[name].description, maps[name].units))
+    b0 = mean_volume(scan.dwi, scan.gradients.b0_shell.volumes)
+    series = [writer.uri(writer.stem("dwi", "preproc"))]
+    about_b0 = "Mean of the corrected b0s"
+    writer.image("dwiref", writer.stem("dwiref"), b0, scan.affine, series, Description=about_b0)
+    sources = writer.inputs(scan.steps)
+    for record in scan.steps:
+        declared = STEPS[record.name]
+        for file in (file for file in declared.maps if file.name in scan.maps):
+            writer.image(
+                file.name,
+                writer.stem("dwimap", model=file.model, param=file.name),
+                round_values(scan.maps[file.name]),
+                scan.affine,
+                sources,
+                **described(file.description, file.units),
+                Model=ModelEntry(Description=declared.title, Parameters=record.parameters),
+                Rounding=VALUE_ROUNDING,
+            )
     if scan.confounds:
         columns = {column.name: column for declared in STEPS.values() for column in declared.confounds}
         stem = writer.stem("timeseries", "confounds")
@@ -145,17 +174,17 @@ def _write_evidence(writer: Writer, scan: Preprocessed, b0: np.ndarray) -> None:
         rows = (dict(zip(scan.confounds, values, strict=True)) for values in volumes)
         write_tsv(writer.path("confounds", f"{stem}.tsv"), rows)
         about = {name: described(columns[name].description, columns[name].units) for name in scan.confounds}
-        writer.sidecar("confounds", stem, (), **about)
+        writer.sidecar("confounds", stem, sources, **about)
     write_arrays(writer.path("pictures", writer.stem("pictures", folder="records") + ".npz"), scan.pictures)
 
 
-def _write_transform(writer: Writer, t1w: output.T1wRecord) -> None:
+def _write_transform(writer: Writer, t1w: output.T1wRecord, sources: Sequence[str]) -> None:
     stem = writer.stem("xfm", **{"from": "dwi", "to": "T1w", "mode": "image"})
     write_text(writer.path("transform", f"{stem}.txt"), format_itk(np.array(t1w.to_scan)))
     writer.sidecar(
         "transform",
         stem,
-        (),
+        sources,
         Description="The rigid ITK transform that moves an image of the native results onto the T1w image",
         Registered=t1w.registered,
         Shift=t1w.shift_mm,

@@ -10,7 +10,9 @@ from ...bids.responses import format_response
 from ...execution.console import step
 from ...fod.responses.estimation import ResponseEstimate, estimate_responses
 from ...fod.settings import ResponseSettings
+from ...fod.tissues import TISSUE_MODELS
 from ...records.runs import Run
+from ...records.sidecars import ModelEntry
 from ...records.stages import ResponseData, RunQuality, Seconds, SettingValues
 from ...records.store import fingerprint
 from ..plan import RunPlan
@@ -65,8 +67,16 @@ def _write(found: ResponseEstimate, work: Work, writer: Writer) -> None:
     for tissue, chosen in found.voxels.items():
         codes[chosen] = _TISSUE_CODES[tissue]
     stem = writer.stem("dwimap", model=model, param="responsevoxels")
-    about = "The voxels that the responses were estimated from: 1 WM, 2 GM, 3 CSF"
-    writer.rows("response_voxels", stem, codes[mask], work.grid, Description=about, Selection=found.method)
+    writer.rows(
+        "response_voxels",
+        stem,
+        codes[mask],
+        work.grid,
+        writer.fitted,
+        Description="The voxels that the responses were estimated from: 1 WM, 2 GM, 3 CSF",
+        Model=ModelEntry(Description=f"Response functions, {TISSUE_MODELS[model].description}"),
+        Selection=found.method,
+    )
 
 
 def _sentences(run: Run) -> list[str]:

@@ -22,7 +22,7 @@ def _run(work: Work, writer: Writer) -> SharedData:
 
     def write(name: str, **content: object) -> None:
         stem = writer.stem("dwimap", model="tensor", param=name)
-        writer.rows(name, stem, getattr(tensors, name), work.grid, (), Model=_MODEL, **content)
+        writer.rows(name, stem, getattr(tensors, name), work.grid, writer.fitted, Model=_MODEL, **content)
 
     write("fa", Description="Fractional anisotropy")
     write("md", Description="Mean diffusivity", Units="mm^2/s")

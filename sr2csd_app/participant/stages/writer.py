@@ -9,6 +9,7 @@ import numpy as np
 from ...bids.files import write_json
 from ...bids.images import write_image, write_masked
 from ...bids.names import join_entities, join_words
+from ...preproc.result import StepRecord
 from ...records.sidecars import sidecar
 from ...records.store import Draft
 from ..plan import RunPlan
@@ -30,18 +31,38 @@ class Writer:
         """Where to write the file `name`. Readers find it by its `role`."""
         return self.draft.path(role, name)
 
-    def sidecar(self, role: str, stem: str, made_from: Sequence[str] = (), **content: object) -> None:
-        """The JSON file of `stem`. Its sources are the images `made_from`, and the input."""
-        own = [f"bids::{self.plan.folder.as_posix()}/{source}.nii.gz" for source in made_from]
-        raw = [f"bids:raw:{series.name}" for series in (*self.plan.parts, *self.plan.fieldmaps)]
-        if t1w := self.plan.t1w:
-            raw.append(f"bids:raw:{t1w.name}")
-        write_json(self.path(f"{role}_json", f"{stem}.json"), sidecar(content, own + raw))
+    def uri(self, stem: str) -> str:
+        """The BIDS URI of an image of the output."""
+        return f"bids::{self.plan.folder.as_posix()}/{stem}.nii.gz"
 
-    def image(self, role: str, stem: str, data: np.ndarray, affine: np.ndarray, **content: object) -> None:
-        """An image that was made from the input."""
+    @property
+    def fitted(self) -> list[str]:
+        """The sources of a fit: the preprocessed series and its mask."""
+        return [self.uri(self.stem("dwi", "preproc")), self.uri(self.stem("mask", "brain"))]
+
+    def inputs(self, steps: Sequence[StepRecord]) -> list[str]:
+        """The sources of what preprocessing made by these `steps`."""
+        names = [series.name for series in (*self.plan.parts, *self.plan.applied_fieldmaps(steps))]
+        if self.plan.t1w:
+            names.append(self.plan.t1w.name)
+        return [f"bids:raw:{name}" for name in names]
+
+    def sidecar(self, role: str, stem: str, sources: Sequence[str], **content: object) -> None:
+        """The JSON file of `stem`. Its `sources` are the files that it was made from directly, not theirs."""
+        write_json(self.path(f"{role}_json", f"{stem}.json"), sidecar(content, sources))
+
+    def image(
+        self,
+        role: str,
+        stem: str,
+        data: np.ndarray,
+        affine: np.ndarray,
+        sources: Sequence[str],
+        **content: object,
+    ) -> None:
+        """An image and its sidecar."""
         write_image(self.path(role, f"{stem}.nii.gz"), data, affine)
-        self.sidecar(role, stem, (), **content, **self._space)
+        self.sidecar(role, stem, sources, **content, **self._space)
 
     def rows(
         self,
@@ -49,12 +70,11 @@ class Writer:
         stem: str,
         rows: np.ndarray,
         grid: tuple[np.ndarray, np.ndarray],
-        made_from: Sequence[str] = (),
+        sources: Sequence[str],
         **content: object,
     ) -> None:
-        """An image that was made from the preprocessed scan. `grid` is the mask of `rows` and the affine."""
+        """The same for an image that is zero outside a mask. `grid` is the mask of `rows` and the affine."""
         write_masked(self.path(role, f"{stem}.nii.gz"), rows, *grid)
-        sources = [*made_from, self.stem("dwi", "preproc"), self.stem("mask", "brain")]
         self.sidecar(role, stem, sources, **content, **self._space)
 
     @property
