@@ -13,8 +13,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .locks import locked as locked  # The group level imports it from here.
-
 
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:

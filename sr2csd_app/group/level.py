@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..bids.files import locked, write_text
+from ..bids.files import write_text
+from ..bids.locks import locked
 from ..bids.names import parse_entities
 from ..core.errors import InputError
 from ..core.wording import count

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._version import __version__
-from ..bids.files import locked, write_json
+from ..bids.files import write_json
 from ..bids.images import write_image, write_masked
+from ..bids.locks import locked
 from ..compare.agreement import VOXELS_AT_ONCE, Agreement, compare_scans
 from ..compare.scores import METRICS
 from ..core.harmonics import coefficient_count

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..bids.files import locked, write_json
+from ..bids.files import write_json
 from ..bids.images import write_masked
+from ..bids.locks import locked
 from ..compare.scores import METRICS
 from ..core.errors import InputError
 from ..core.voxels import scatter

@@ -18,6 +18,7 @@ _COMMANDS = (
     ("msmt", "participant --methods sr2csd --session-label 1 --preproc denoise gibbs motion bias"),
     ("ssst", "participant --methods sr2csd --tissue-model ssst --prior fibre --preproc denoise"),
     ("ssst", "group"),
+    ("tau", "participant --methods csd --session-label 1 --tissue-model ssst --tau 0.1 --preproc none"),
 )
 
 
