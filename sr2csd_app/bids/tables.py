@@ -25,6 +25,7 @@ from .text import as_matrix, parse_numbers, read_text
 
 _ZERO_LENGTH = 1e-3  # A shorter vector is a rounded zero.
 _UNIT_TOLERANCE = 0.01  # MRtrix3's, for the logarithm of a squared length: about 0.5% of the length.
+_TWO_DECIMALS = 0.005 * 3**0.5  # The most that rounding to two decimals changes a unit vector's length.
 _MOST_TRACE_IMAGES = 10  # A scanner adds one for each shell.
 _MOST_B0_DIRECTIONS = 10  # Volumes with more directions than this were meant as a shell.
 
@@ -101,11 +102,14 @@ def _scaled_bvals(bvals: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """MRtrix3's rule: if any vector is not of unit length, every b is scaled by its vector's squared length.
 
     A zero vector keeps its b here, since the image tells better whether it marks a b0 or a trace image.
+    Unit vectors that were saved with two decimals break that rule, but say nothing about b.
     """
     with np.errstate(over="ignore"):
         squares = (vectors**2).sum(1)
     squares = np.where(np.isfinite(squares) & (squares >= _ZERO_LENGTH**2), squares, 1)
     if np.abs(np.log(squares)).max() <= _UNIT_TOLERANCE:
+        return bvals
+    if np.abs(np.sqrt(squares) - 1).max() <= _TWO_DECIMALS and np.allclose(vectors, vectors.round(2)):
         return bvals
     return bvals * np.where(bvals > B0_THRESHOLD, squares, 1)
 

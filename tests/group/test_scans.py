@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sr2csd_app.records import rounding
 from sr2csd_app.records.runs import list_runs
 from tests.datasets import QUICK, run_app, simulate
 
@@ -73,7 +74,9 @@ def test_the_prediction_is_that_of_mrtrix(mrtrix, scans, tmp_path, model, shell_
     assert found.prediction_error == pytest.approx(np.mean(errors), rel=1e-3)
 
 
-def test_neither_gain_nor_a_bias_field_nor_normalisation_counts_as_error(scans, tmp_path):
+def test_neither_gain_nor_a_bias_field_nor_normalisation_counts_as_error(scans, tmp_path, monkeypatch):
+    # Among so few fixels, one that rounding moves over the threshold would show.
+    monkeypatch.setattr(rounding, "FOD_BITS", 23)
     first, second = scans
     bias = 3 * np.exp(np.linspace(-0.03, 0.03, second.dwi.shape[1], dtype=np.float32))[:, None, None]
     brighter = first, replace(second, dwi=second.dwi * bias)

@@ -77,13 +77,16 @@ def test_each_setting_redoes_only_what_it_affects(scan, bids, out, redone, tmp_p
     assert redone(*flags, "--preproc", "denoise") == EVERYTHING
 
 
-def test_a_multi_tissue_fit_is_redone_for_the_settings_that_its_prior_reads(bids, redone):
+def test_a_multi_tissue_fit_is_redone_for_the_settings_that_its_prior_reads(bids, out, redone, tmp_path):
     simulate(shells=(1000, 3000), directions=20).write(bids)
     flags = ("--methods", "csd", "sr2csd", "--prior", "fibre")
     redone(*flags)
-    for change in (("--k1", 3), ("--k2", 3), ("--tau", 0.1)):
-        flags += change
-        assert redone(*flags) == {f"msmtsr2csd_desc-fibre_{kind}" for kind in ("fit", "peaks")}
+    flags += ("--k1", 3)
+    assert redone(*flags) == {f"msmtsr2csd_desc-fibre_{kind}" for kind in ("fit", "peaks")}
+    flags += ("--k2", 3, "--tau", 0.1)
+    assert redone(*flags) == set()
+    assert run_app(bids, tmp_path / "fresh", *QUICK, *ALL, *flags).code == 0
+    assert results(out) == results(tmp_path / "fresh")
 
 
 def test_a_prior_cannot_read_a_setting_that_its_fingerprint_lacks(bids, out, monkeypatch):

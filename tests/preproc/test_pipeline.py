@@ -33,6 +33,11 @@ def series(phantom, gradients=TABLE, truth=None, field=0.0, snr=100, name="scan"
     return Acquisition(dwi, phantom.affine, gradients, metadata, name)
 
 
+def shading(phantom):
+    """A receive field along x, which gives the bias step something to correct."""
+    return np.exp(np.linspace(-0.5, 0.5, len(phantom.mask), dtype=np.float32))[:, None, None, None]
+
+
 def restored(one):
     """The same series, stored with its axes in another order and one reversed."""
     stored = np.array([[0, 1, 0, 0], [-1, 0, 0, one.dwi.shape[1] - 1], [0, 0, 1, 0], [0, 0, 0, 1]])
@@ -87,16 +92,15 @@ def test_a_still_scan_is_left_exactly_as_it_is(phantom):
 def test_all_steps_on_two_encodings_that_moved(phantom):
     truths = Truth.random(TABLE, seed=0, reach=2), Truth.random(TABLE, seed=1, reach=2)
     truths[1].poses[:] = truths[1].poses @ pose((2, 0, -1.5), (1, 2, -1))
-    parts = [
-        series(phantom, truth=truths[0], field=1),
-        restored(series(phantom, truth=truths[1], field=-1, name="pa")),
-    ]
-    parts[1].dwi *= 1.3
-    before = signal_error(phantom, parts[0].dwi, TABLE)
-    scan = run_steps(parts, "auto", keep_raw=True)
+    first = series(phantom, truth=truths[0], field=1)
+    second = series(phantom, truth=truths[1], field=-1, name="pa")
+    before = signal_error(phantom, first.dwi, TABLE)
+    first.dwi *= shading(phantom)
+    second.dwi *= 1.3 * shading(phantom)
+    scan = run_steps([first, restored(second)], "auto", keep_raw=True)
     assert [(step.name, step.ran) for step in scan.steps] == [(name, name != "drift") for name in STEPS]
     json.dumps([asdict(step) for step in scan.steps], allow_nan=False)
-    assert signal_error(phantom, scan.dwi * scan.maps["bias"][..., None], scan.gradients) < 0.36 * before
+    assert signal_error(phantom, scan.dwi, scan.gradients) < 0.36 * before
     assert scan.dwi[phantom.mask, 17].mean() == pytest.approx(scan.dwi[phantom.mask, 0].mean(), rel=0.01)
     assert field_error(phantom, scan) < 0.055
     assert fibre_error(phantom, scan) < 0.7
@@ -176,6 +180,7 @@ def test_what_moved_out_of_view_is_predicted(phantom):
 
 def test_raw_is_the_signal_before_denoising_and_a_given_mask_is_kept(phantom):
     one, mask = series(phantom, snr=20), ndimage.binary_erosion(phantom.mask, iterations=5)
+    one.dwi *= shading(phantom)
     acquired = one.dwi[mask]
     scan = run_steps([one], ["denoise", "bias"], mask=mask, keep_raw=True)
     np.testing.assert_array_equal(scan.mask, mask)

@@ -63,13 +63,15 @@ def test_a_new_file_and_one_entry_make_a_step(tmp_path):
         return (tmp_path / name).read_text("utf-8")
 
     assert "detrend" in text("help.txt")
-    assert re.search(r"steps +detrend, denoise", text("plan.txt"))
+    assert re.search(r"steps +detrend, drift, denoise", text("plan.txt"))
     assert "detrend: the b0s span less than half of the scan" in text("plan.txt")
 
     facts = sidecar(tmp_path / "out", "*desc-preproc_dwi")
     assert [step["Name"] for step in facts["Preprocessing"] if step["Ran"]] == ["detrend"]
     assert [(check["Measure"], check["Applied"]) for check in facts["Checks"]] == [("level_spread", True)]
-    np.testing.assert_allclose(voxels(tmp_path / "out", "*desc-preproc_dwi"), steady.dwi, rtol=0.005)
+    mask = voxels(tmp_path / "out", "*desc-brain_mask") > 0
+    corrected = voxels(tmp_path / "out", "*desc-preproc_dwi")
+    np.testing.assert_allclose(corrected[mask], steady.dwi[mask], rtol=0.005)
 
     for words in ("Signal drift", "The signal changed by -10% over the scan.", "Spread of brightness"):
         assert words in text("out/sub-drifting.html")
