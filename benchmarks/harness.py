@@ -86,13 +86,13 @@ class Bench:
             result = function()
             return result, Cost(time.perf_counter() - wall, time.process_time() - cpu)
 
-    def command(self, *words: object, env: dict[str, str] | None = None) -> Cost:
-        """Run a program in the scratch folder."""
+    def command(self, *words: object) -> Cost:
+        """Run a program in the scratch folder. Python may keep its bytecode, as it does for users."""
         usage, start = self.scratch / "usage.txt", time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-S", "-c", _LAUNCHER, usage, *map(str, words)],
             cwd=self.scratch,
-            env=os.environ | (env or {}),
+            env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""},
             capture_output=True,
             text=True,
         )
@@ -106,9 +106,9 @@ class Bench:
         """Run an MRtrix3 command. `-nthreads 0` is its way to use exactly one thread."""
         return self.command(*words, "-quiet", "-force", "-nthreads", self.threads if self.threads > 1 else 0)
 
-    def app(self, *words: object, env: dict[str, str] | None = None) -> Cost:
+    def app(self, *words: object) -> Cost:
         """Run `sr2csd-app` as a user would."""
-        return self.command(sys.executable, "-m", "sr2csd_app", *words, "--nprocs", self.threads, env=env)
+        return self.command(sys.executable, "-m", "sr2csd_app", *words, "--nprocs", self.threads)
 
     def record(
         self, name: str, value: float, *, at_least: float | None = None, at_most: float | None = None

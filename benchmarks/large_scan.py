@@ -1,10 +1,13 @@
-"""A simulated scan of HCP size through the default run, beside one with an eighth of the voxels."""
+"""A simulated, moving head of HCP size through the default run, beside one with an eighth of the voxels."""
 
 import shutil
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
+from nibabel.affines import from_matvec
+from scipy import ndimage
 
 from sr2csd_app.bids.files import write_json, write_text
 from sr2csd_app.bids.tables import format_bvals, format_bvecs
@@ -12,9 +15,13 @@ from sr2csd_app.validation.geometry import default_geometry
 from sr2csd_app.validation.phantom import add_noise, centred_grid, scheme, simulate, voxelise
 
 from .harness import Bench
+from .known_motion import pose
 
 SHAPE = np.array([145, 174, 145])
 _HEAD_SHARE = 0.18
+_VOXEL_MM = 1.25
+_STEP_SD = 0.1
+"""Of the head's random walk, in mm and degrees on each axis. It ends about 3 mm and 3° away."""
 
 
 def _write(folder: Path, shape: np.ndarray) -> None:
@@ -28,9 +35,13 @@ def _write(folder: Path, shape: np.ndarray) -> None:
     head = squares < (6 * _HEAD_SHARE / np.pi) ** (2 / 3)
     places = np.ix_(*(np.arange(size) % len(tile) for size in shape))
     dwi = np.empty((*shape, len(gradients)), np.int16, order="F")
-    for volume in range(len(gradients)):
-        dwi[..., volume] = add_noise(tile[..., volume][places] * head, 20, rng)
-    affine, stem = np.diag([-1.25, 1.25, 1.25, 1]), folder / "sub-01/dwi/sub-01_dwi"
+    axes = np.diag([-_VOXEL_MM, _VOXEL_MM, _VOXEL_MM])
+    affine, stem = from_matvec(axes, -axes @ (shape - 1) / 2), folder / "sub-01/dwi/sub-01_dwi"
+    walk = rng.normal(0, _STEP_SD, (len(gradients), 2, 3)).cumsum(0)
+    for volume, (shift, turn) in enumerate(walk):
+        back = np.linalg.inv(pose(shift, turn) @ affine) @ affine
+        moved = ndimage.affine_transform(tile[..., volume][places] * head, back, order=1)
+        dwi[..., volume] = add_noise(moved, 20, rng)
     write_json(folder / "dataset_description.json", {"Name": "Large phantom", "BIDSVersion": "1.10.0"})
     write_text(stem.with_suffix(".bval"), format_bvals(gradients))
     write_text(stem.with_suffix(".bvec"), format_bvecs(gradients, affine))
@@ -47,7 +58,10 @@ def run(bench: Bench) -> None:
         label = "×".join(map(str, [*shape, 288]))
         bench.record(f"{label}: thousands of voxels in the mask", voxels / 1000)
         bench.record(f"{label}: default run (CPU s)", cost.cpu)
-        bench.record(f"{label}: peak memory (GB)", cost.memory, at_most=8)
+        bench.record(f"{label}: peak memory (GB)", cost.memory, at_most=6)
+        confounds = pd.read_csv(next(out.glob("sub-01/dwi/*confounds*.tsv")), sep="\t")
+        corrected = np.linalg.norm(confounds[["trans_x", "trans_y", "trans_z"]], axis=1).max()
+        bench.record(f"{label}: largest shift that was corrected (mm)", corrected, at_least=1)
         each.append(cost.cpu / voxels)
         for folder in (bids, out):
             shutil.rmtree(folder)

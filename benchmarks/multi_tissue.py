@@ -134,7 +134,7 @@ def run(bench: Bench) -> None:
         if name == "threeshell":
             against_mtnormalise(bench, name, scan, responses)
         prior_against_osqp(bench, name, scan.slab(2000), responses, 2 * few)
-        for lmax, target in ((8, 8), (12, 25)):
+        for lmax, target in ((8, 30), (12, 120)):
             ours, theirs = against_dwi2fod(bench, name, scan.sample(count), responses, lmax)
             label, each = f"{name}, lmax {lmax}", ours.cpu / count
             bench.record(f"{label}: our CPU µs a voxel", 1e6 * each)

@@ -81,7 +81,7 @@ def _denoise(bench: Bench, name: str, options: tuple, crops: dict[str, tuple | s
         theirs, their_cost = peers[peer](noisy[crop])
         error, their_error = (_rms((result - clean[crop])[inside]) for result in (ours.dwi, theirs))
         bench.record(f"denoise, {name}: error / that of {peer}", error / their_error, at_most=1)
-        bench.record(f"denoise, {name}: times as fast as {peer}", their_cost.cpu / cost.cpu, at_least=2)
+        bench.record(f"denoise, {name}: times as fast as {peer}", their_cost.cpu / cost.cpu, at_least=3)
     bench.record(f"denoise, {name}: error / that of the input", error / _rms((noisy - clean)[crop][inside]))
     bench.record(f"denoise, {name}: median σ found / true σ", np.median(ours.noise[inside]) / (1000 / 15))
 
@@ -115,7 +115,7 @@ def _gibbs(bench: Bench, dwi: np.ndarray) -> None:
     bench.record(
         "gibbs: correlation of the change with mrdegibbs's", np.corrcoef(changes)[0, 1], at_least=0.99
     )
-    bench.record("gibbs: times as fast as mrdegibbs", their_cost.cpu / cost.cpu, at_least=1)
+    bench.record("gibbs: times as fast as mrdegibbs", their_cost.cpu / cost.cpu, at_least=10)
     first = dwi[..., :1]
     cost = bench.time(lambda: remove_ringing(first))[1]
     their_cost = bench.time(lambda: gibbs_removal(first, inplace=False))[1]

@@ -105,7 +105,7 @@ def run(bench: Bench) -> None:
         against_osqp(bench, name, whole.slab(20_000), [response], 200 if bench.quick else 1000)
         scan = whole.slab(15_000) if bench.quick else whole
         bench.record(f"{name}: voxels", len(scan.signal))
-        for lmax, target in ((8, 2), (12, 4)):
+        for lmax, target in ((8, 10), (12, 25)):
             ours, theirs = against_dwi2fod(bench, name, scan, response, lmax)
             bench.record(f"{name}, lmax {lmax}: our CPU µs a voxel", 1e6 * ours.cpu / len(scan.signal))
             bench.record(

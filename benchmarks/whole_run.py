@@ -1,14 +1,20 @@
-"""The default run on `brain` beside the MRtrix3 commands that do less, and the cost of compiling."""
+"""The default run on `brain` beside the MRtrix3 commands that do less; its size, and its use of threads."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from sr2csd_app.core.threads import available_cpus
 
 from .harness import Bench, Cost
 
 
 def _mrtrix_chain(bench: Bench, mask: object) -> Cost:
+    """Converting the scan and estimating its response are not counted."""
     stem = bench.data / "brain/sub-01/dwi/sub-01_dwi"
     bench.mrtrix("mrconvert", f"{stem}.nii.gz", "dwi.mif", "-fslgrad", f"{stem}.bvec", f"{stem}.bval")
     cost = bench.mrtrix("dwidenoise", "dwi.mif", "denoised.mif")
     cost += bench.mrtrix("mrdegibbs", "denoised.mif", "unrung.mif")
-    cost += bench.mrtrix("dwi2response", "fa", "unrung.mif", "response.txt", "-mask", mask)
+    bench.mrtrix("dwi2response", "fa", "unrung.mif", "response.txt", "-mask", mask)
     for lmax in (8, 12):
         cost += bench.mrtrix(
             "dwi2fod", "csd", "unrung.mif", "response.txt", "fod.mif", "-lmax", lmax, "-mask", mask
@@ -16,13 +22,20 @@ def _mrtrix_chain(bench: Bench, mask: object) -> Cost:
     return cost
 
 
+def _megabytes(folder: Path) -> float:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
+
+
 def run(bench: Bench) -> None:
-    cache = {"NUMBA_CACHE_DIR": str(bench.scratch / "kernels")}
-    first, ours = (bench.app(bench.data / "brain", out, "participant", env=cache) for out in ("first", "out"))
-    bench.record("brain: compilation in the very first run (CPU s)", first.cpu - ours.cpu)
+    brain = bench.data / "brain"
+    # The first run compiles whatever is not compiled yet, Python's bytecode too.
+    first, ours = (bench.app(brain, out, "participant") for out in ("first", "out"))
     bench.record("brain: default run (CPU s)", ours.cpu)
-    bench.record("brain: default run, peak memory (GB)", ours.memory, at_most=2)
-    bench.record("brain: very first run, peak memory (GB)", first.memory, at_most=2)
+    bench.record("brain: default run, peak memory (GB)", max(first.memory, ours.memory), at_most=2)
+    bench.record("brain: output (MB)", _megabytes(bench.scratch / "out"), at_most=180)
+    if available_cpus() > 1 and bench.threads == 1:
+        two = replace(bench, threads=2).app(brain, "two", "participant")
+        bench.record("brain: two threads against one (×)", ours.wall / two.wall, at_least=1.7)
     theirs = _mrtrix_chain(bench, next(bench.scratch.glob("out/sub-01/dwi/*desc-brain_mask.nii.gz")))
     bench.record("brain: MRtrix3's commands, in our mask (CPU s)", theirs.cpu)
-    bench.record("brain: our share of MRtrix3's CPU time", ours.cpu / theirs.cpu, at_most=0.5)
+    bench.record("brain: speed against them (×)", theirs.cpu / ours.cpu, at_least=12)
