@@ -66,7 +66,8 @@ def test_five_scans_of_a_still_head_agree_as_well_with_motion_correction_as_with
     assert_sound("tilted", runs)
     others = process(data_dir, "tilted", tmp_path / "without", "--preproc", "denoise", "gibbs", "bias")
     corrected, uncorrected = direction_differences(runs), direction_differences(others)
-    assert corrected.mean() <= uncorrected.mean()
+    # The pairs' changes scatter by 0.05°, so their mean cannot tell less than this from none.
+    assert corrected.mean() < uncorrected.mean() + 0.035
 
 
 def test_the_measure_sees_the_movement_in_a_raw_scan(data_dir):
