@@ -13,7 +13,7 @@ import numpy as np
 from isal import igzip, isal_zlib
 
 from ..core.errors import InputError
-from ..core.threads import blocks, report_progress, thread_count, thread_map
+from ..core.threads import blocks, report_progress, thread_map, thread_stream
 from .files import atomic
 from .limits import MAX_IMAGE_VALUES, MAX_SIDE, MAX_VOLUMES
 from .text import require_file
@@ -220,12 +220,11 @@ def _write(
         return _deflate(values), isal_zlib.crc32(values), values.nbytes
 
     crc, size = isal_zlib.crc32(start), len(start)
-    with atomic(path) as stream, report_progress(None):
+    with atomic(path) as stream:
         stream.write(_GZIP_START + _deflate(start))
-        for batch in blocks(count, min(thread_count(), _MOST_VOLUMES_IN_FLIGHT)):
-            for packed, own_crc, length in thread_map(pack, range(count)[batch]):
-                stream.write(packed)
-                crc, size = isal_zlib.crc32_combine(crc, own_crc, length), size + length
+        for packed, own_crc, length in thread_stream(pack, range(count), _MOST_VOLUMES_IN_FLIGHT):
+            stream.write(packed)
+            crc, size = isal_zlib.crc32_combine(crc, own_crc, length), size + length
         stream.write(_DEFLATE_END + struct.pack("<II", crc, size % 2**32))
 
 
@@ -245,8 +244,12 @@ def write_masked(path: Path, values: np.ndarray, mask: np.ndarray, affine: np.nd
     positions, rows = _file_order(mask)
     dtype = _stored_type(values)
     planes = np.empty(columns.shape[::-1], dtype)
-    for block in blocks(len(rows), _BLOCK_VOXELS):
+
+    def transpose(block: slice) -> None:
         planes[:, block] = columns[rows[block]].T
+
+    with report_progress(None):
+        thread_map(transpose, blocks(len(rows), _BLOCK_VOXELS))
 
     def volume(index: int) -> np.ndarray:
         flat = np.zeros(mask.size, dtype)

@@ -7,7 +7,10 @@ and zero (or NaN, as MRtrix3 writes them) where absent. The definitions are thos
 import numpy as np
 
 from ..core.gradients import unit
-from ..core.threads import blocks
+from ..core.threads import blocks, thread_map
+
+_BLOCK_PAIRS = 2048
+"""Few enough for their FODs to stay in the processor's cache."""
 
 _PEAK_THRESHOLD = 0.3
 """The share of a voxel's largest peak above which the paper counts the others."""
@@ -98,13 +101,16 @@ def spatial_coherence(fod: np.ndarray, mask: np.ndarray) -> float:
     norms = np.sqrt(np.einsum("vp,vp->v", values, values)).astype(float)
     index = np.full(mask.shape, -1)
     index[mask] = np.arange(len(values))
-    cross = weight = 0.0
+    pairs = []
     for axis in range(3):
         along = np.moveaxis(index, axis, 0)
         inside = (along[1:] >= 0) & (along[:-1] >= 0)
-        here = along[1:][inside]
-        there = along[:-1][inside]
-        weight += norms[here] @ norms[there]
-        for part in blocks(len(here), 8192):
-            cross += np.einsum("vp,vp->v", values[here[part]], values[there[part]]).sum(dtype=float)
+        pairs.append([along[1:][inside], along[:-1][inside]])
+    here, there = np.hstack(pairs)
+
+    def products(block: slice) -> float:
+        return np.einsum("vp,vp->v", values[here[block]], values[there[block]]).sum(dtype=float)
+
+    weight = norms[here] @ norms[there]
+    cross = sum(thread_map(products, blocks(len(here), _BLOCK_PAIRS)))
     return float(cross / weight) if weight > 0 else 0.0

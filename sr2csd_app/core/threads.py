@@ -6,12 +6,13 @@ they run. So results are the same for any thread count, and the count is never m
 
 import math
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -87,6 +88,27 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
             return collect(pool.map(function, work))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def thread_stream(function: Callable[[Item], Result], items: Iterable[Item], ahead: int) -> Iterator[Result]:
+    """`map(function, items)` on the current threads, which work at most `ahead` items ahead of the reader."""
+    if thread_count() <= 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(min(thread_count(), ahead), initializer=_threads.set, initargs=(1,)) as pool:
+        for item in items:
+            if len(pending) == ahead:
+                yield pending.popleft().result()
+            pending.append(pool.submit(function, item))
+        while pending:
+            yield pending.popleft().result()
+
+
+def together(*calls: Callable[[], Any]) -> list[Any]:
+    """The results of `calls` that need nothing of each other, made side by side."""
+    with report_progress(None):
+        return thread_map(lambda call: call(), calls)
 
 
 def blocks(length: int, size: int) -> list[slice]:

@@ -8,11 +8,11 @@ The field's prior is a Gaussian process, and the fit is by iteratively reweighte
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from scipy import ndimage
 
 from ..core.gradients import Gradients
+from ..core.threads import blocks, thread_map
 from .anisotropy import shell_moments
-from .mask import THIN, head_scale, mean_volume, neighbours
+from .mask import THIN, erode, head_scale, mean_volume, neighbours
 
 SMOOTHNESS_MM = 45.0
 """The correlation length of the Gaussian process that models the logarithm of the field."""
@@ -36,6 +36,8 @@ _MIN_VOLUMES = 12
 _ATTENUATION_KNOTS = 10
 _ANISOTROPY_KNOTS = 6
 """More follow the tissues' contrast more closely, with fewer voxels for each."""
+_BLOCK_SAMPLES = 2048
+"""Few enough to stay in the processor's cache."""
 _REWEIGHTINGS = 5
 _FIRST_RESIDUAL_SD = 0.1
 """A guess, which the first of the reweightings replaces."""
@@ -51,7 +53,7 @@ def bias_field(dwi: np.ndarray, gradients: Gradients, mask: np.ndarray, affine: 
     It is 1 everywhere if the mask holds too little tissue to tell.
     """
     b0 = mean_volume(dwi, gradients.b0_shell.volumes)
-    inner = ndimage.binary_erosion(mask, neighbours(mask.shape), _RIM_VOXELS, border_value=1) & (b0 > 0)
+    inner = erode(mask, neighbours(mask.shape), _RIM_VOXELS) & (b0 > 0)
     voxels = _sample(inner)
     shell = max(gradients.shells, key=lambda shell: (len(shell.volumes) >= _MIN_VOLUMES, -shell.b))
     mean, tensors = shell_moments(dwi, gradients, shell.volumes, voxels)
@@ -120,13 +122,18 @@ def _fit(
 ) -> np.ndarray:
     """The weights of the `field` terms, by Cauchy-weighted least squares. A cell's samples count as one."""
     design = np.hstack([field, tissue])
+
+    def normal_equations(block: slice) -> np.ndarray:
+        weighted = np.column_stack([design[block], log_signal[block]]) * root_weights[block, None]
+        return weighted.T @ weighted
+
     precision = np.r_[np.full(field.shape[1], _FIELD_SD**-2), np.full(tissue.shape[1], _TISSUE_PRECISION)]
     root_weights = np.ones(len(log_signal))
     residual_sd = _FIRST_RESIDUAL_SD
     for _ in range(_REWEIGHTINGS):
-        weighted = design * root_weights[:, None]
-        normal = weighted.T @ weighted + np.diag(precision * residual_sd**2 * samples_per_cell)
-        solution = np.linalg.solve(normal, weighted.T @ (log_signal * root_weights))
+        sums = np.sum(thread_map(normal_equations, blocks(len(design), _BLOCK_SAMPLES)), axis=0)
+        normal = sums[:-1, :-1] + np.diag(precision * residual_sd**2 * samples_per_cell)
+        solution = np.linalg.solve(normal, sums[:-1, -1])
         residual = log_signal - design @ solution
         # 1.48 times the median absolute value is a normal distribution's standard deviation.
         residual_sd = max(1.48 * float(np.median(np.abs(residual))), _MIN_RESIDUAL_SD)

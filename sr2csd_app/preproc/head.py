@@ -55,7 +55,10 @@ class Head:
         """The same head with a mask that stays clear of its outline. The image's edge is no outline."""
         if self.mask.all():
             return self
-        depth = ndimage.distance_transform_edt(self.mask, sampling=self.grid.spacing)
+        (tight,) = ndimage.find_objects(self.mask.astype(np.uint8))
+        box = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in tight)
+        depth = np.zeros(self.mask.shape)
+        depth[box] = ndimage.distance_transform_edt(self.mask[box], sampling=self.grid.spacing)
         rim = min(_RIM * self.finest_scale, np.quantile(depth[self.mask], 1 - _MIN_INTERIOR))
         return replace(self, mask=depth >= rim)
 

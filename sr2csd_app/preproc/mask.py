@@ -77,15 +77,16 @@ def brain_mask(dwi: np.ndarray, gradients: Gradients, affine: np.ndarray) -> np.
     structure = neighbours(image.shape)
     core, relative = _tissue(image, sizes, structure)
     fluid = b0 > np.median(b0[core])
-    mask = ndimage.binary_dilation(core, structure, mask=relative > _EDGE)
-    mask = _fill_holes(ndimage.binary_dilation(mask, structure), fluid, structure)
+    mask = _dilate(core, structure, within=relative > _EDGE)
+    mask = _fill_holes(_dilate(mask, structure), fluid, structure)
     measured = (b0 > 0) | (means[-1] > 0)
     # Leaving out what was not measured may cut off real tissue, so only the least specks go.
     return np.ascontiguousarray(_large_parts(mask & measured, structure, _SMALL / 10))
 
 
 def _positive(image: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(image) & (image > 0), image, np.float32(0))
+    """In C order, as SciPy's results are: arithmetic on mixed orders is slow."""
+    return np.ascontiguousarray(np.where(np.isfinite(image) & (image > 0), image, np.float32(0)))
 
 
 def neighbours(shape: tuple[int, ...]) -> np.ndarray:
@@ -94,6 +95,27 @@ def neighbours(shape: tuple[int, ...]) -> np.ndarray:
     for axis in np.flatnonzero(np.array(shape) < THIN):
         np.moveaxis(structure, axis, 0)[[0, 2]] = False
     return structure
+
+
+def _dilate(
+    mask: np.ndarray, structure: np.ndarray, steps: int = 1, within: np.ndarray | None = None
+) -> np.ndarray:
+    """As SciPy's `binary_dilation` with a `structure` of `neighbours`, which takes many times as long."""
+    axes = [axis for axis in range(3) if structure.take(0, axis).any()]
+    for _ in range(steps):
+        grown = mask.copy("K")
+        for axis in axes:
+            source = np.moveaxis(mask, axis, 0)
+            target = np.moveaxis(grown, axis, 0)
+            target[1:] |= source[:-1]
+            target[:-1] |= source[1:]
+        mask = grown if within is None else mask | (grown & within)
+    return mask
+
+
+def erode(mask: np.ndarray, structure: np.ndarray, steps: int) -> np.ndarray:
+    """`mask` without so many of its outer layers. The image's edge is no outline."""
+    return ~_dilate(~mask, structure, steps)
 
 
 def _two_means(values: np.ndarray) -> tuple[float, float]:
@@ -150,10 +172,10 @@ def _gaussian_mean(image: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
 def _main_parts(mask: np.ndarray, sizes: np.ndarray, structure: np.ndarray) -> np.ndarray:
     """`mask` without specks, and without what hangs on thin bridges: scalp, eyes and nerves."""
     for steps in range(max(1, round(_BRIDGE_MM / float(np.median(sizes)))), -1, -1):
-        inner = ndimage.binary_erosion(mask, structure, steps, border_value=1) if steps else mask
+        inner = erode(mask, structure, steps)
         if inner.sum() > _MIN_ERODED * mask.sum():
             break
-    return ndimage.binary_dilation(_large_parts(inner, structure, _SMALL), structure, steps + 1, mask=mask)
+    return _dilate(_large_parts(inner, structure, _SMALL), structure, steps + 1, within=mask)
 
 
 def _large_parts(mask: np.ndarray, structure: np.ndarray, share: float) -> np.ndarray:
@@ -166,8 +188,8 @@ def _large_parts(mask: np.ndarray, structure: np.ndarray, share: float) -> np.nd
 
 def _fill_holes(mask: np.ndarray, fluid: np.ndarray, structure: np.ndarray) -> np.ndarray:
     """`mask` with the fluid that it borders closely, and with its small or fluid-filled holes."""
-    near = ndimage.binary_dilation(mask, structure, _CLOSING_VOXELS)
-    mask = mask | (fluid & ndimage.binary_erosion(near, structure, _CLOSING_VOXELS, border_value=1))
+    near = _dilate(mask, structure, _CLOSING_VOXELS)
+    mask = mask | (fluid & erode(near, structure, _CLOSING_VOXELS))
     labels, count = ndimage.label(~mask, structure)
     counts = np.bincount(labels.ravel(), minlength=count + 1)
     mostly_fluid = np.bincount(labels[fluid], minlength=count + 1) > 0.5 * counts

@@ -6,7 +6,14 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from sr2csd_app.core import cgroups
-from sr2csd_app.core.threads import available_cpus, report_progress, thread_count, thread_map, use_threads
+from sr2csd_app.core.threads import (
+    available_cpus,
+    report_progress,
+    thread_count,
+    thread_map,
+    thread_stream,
+    use_threads,
+)
 
 
 @pytest.mark.parametrize(("quota", "expected"), [(math.inf, 64), (100, 64), (2.5, 3), (0.5, 1)])
@@ -35,3 +42,13 @@ def test_threads_run_at_once_and_are_not_multiplied():
 def test_an_error_reaches_the_caller():
     with use_threads(2), pytest.raises(ZeroDivisionError):
         thread_map(lambda item: 1 / item, range(100))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_stream_keeps_its_order_and_works_only_a_few_items_ahead(threads):
+    begun = []
+    with use_threads(threads):
+        for read, value in enumerate(thread_stream(lambda item: begun.append(item) or -item, range(50), 4)):
+            assert value == -read
+            assert len(begun) <= read + 4
+    assert sorted(begun) == list(range(50))

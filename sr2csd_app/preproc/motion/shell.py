@@ -20,7 +20,7 @@ from scipy.spatial.transform import Rotation
 from ...core.gradients import unit
 from ...core.harmonics import sh_basis
 from ...core.spline import Spline
-from ...core.threads import thread_map
+from ...core.threads import thread_map, thread_stream
 from ..head import Head, rigid_jacobian
 from ..resample import Warp
 
@@ -61,6 +61,9 @@ _WEAK_PRIOR = 1e-4  # Stands in where there is no prior.
 _DAMPING = 1e-3  # Levenberg's, which keeps the Hessian positive definite.
 _HOLD_MEAN = 1e3  # The images cannot tell the shell's mean position, so it is held.
 _FREEZE = 1e6  # Holds a parameter that is unidentifiable.
+
+_BANDS_AT_ONCE = 3
+"""Each holds a Hessian, which for the largest shell takes 60 MB."""
 
 _HARMONICS = np.array(
     [
@@ -298,8 +301,8 @@ def _normal_equations(
     subset = samples.jacobian[..., :_HESSIAN_POINTS].reshape(count * size, -1) / np.float32(rms_signal)
     subset_size = subset.shape[1]
     residuals = np.zeros((count, points), np.float32)
-    hessian = np.zeros((count, size, count, size))
     variance = np.full(points, _MIN_VARIANCE)
+    precisions = []
     for basis, band_weight in bands:
         coefficients = (basis.T / rms_signal).astype(np.float32) @ samples.signal
         energy = (coefficients**2).sum(0)
@@ -309,8 +312,15 @@ def _normal_equations(
         variance = np.maximum(variance, own_variance)
         precision = band_weight * weights / variance
         residuals += basis.astype(np.float32) @ (coefficients * precision.astype(np.float32))
-        weighted = subset * np.sqrt(precision[:subset_size] * points / subset_size).astype(np.float32)
-        projector = basis @ basis.T
-        hessian += (weighted @ weighted.T).reshape(hessian.shape) * projector[:, None, :, None]
+        precisions.append(precision[:subset_size] * points / subset_size)
+
+    def hessian_of(band: int) -> np.ndarray:
+        weighted = subset * np.sqrt(precisions[band]).astype(np.float32)
+        projector = bands[band].basis @ bands[band].basis.T
+        return (weighted @ weighted.T).reshape(count, size, count, size) * projector[:, None, :, None]
+
+    hessian = np.zeros((count, size, count, size))
+    for share in thread_stream(hessian_of, range(len(bands)), _BANDS_AT_ONCE):
+        hessian += share
     gradient = (samples.jacobian @ residuals[..., None])[..., 0] / rms_signal
     return gradient, hessian.reshape(count * size, -1)

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from scipy import ndimage
 
 from ...core.gradients import Gradients, image_axes, scanner_to_bvecs
 from ...core.jit import kernel
+from ...core.small_matrices import eigen_3x3
 from ..anisotropy import holds_tensor, relative_anisotropy
-from ..mask import THIN, neighbours
+from ..mask import THIN, erode, neighbours
 from .axis_changes import CHANGES, as_rows, in_words
 
 _SEEDS = 6000
@@ -88,7 +88,7 @@ def check_gradients(
     dwi: np.ndarray, gradients: Gradients, mask: np.ndarray, affine: np.ndarray
 ) -> GradientCheck:
     """Compare the gradient table with all its swaps and flips, along the axes of a `.bvec` file."""
-    inner = ndimage.binary_erosion(mask, neighbours(mask.shape), border_value=1)
+    inner = erode(mask, neighbours(mask.shape), 1)
     if inner.sum() < _MIN_VOXELS or (np.array(mask.shape) >= THIN).sum() < 2:
         return GradientCheck()
     if not any(holds_tensor(gradients, shell) for shell in gradients.shells):
@@ -120,7 +120,8 @@ def _fibre_directions(dwi: np.ndarray, table: Gradients, mask: np.ndarray) -> np
     anisotropy = np.linalg.norm(tensors, axis=(1, 2))
     strong = anisotropy > np.median(anisotropy)
     field = np.zeros((*mask.shape, 3), np.float32)
-    field[tuple(index[strong] for index in voxels)] = np.linalg.eigh(tensors[strong])[1][:, :, -1]
+    if strong.any():
+        field[tuple(index[strong] for index in voxels)] = eigen_3x3(tensors[strong])[1][:, :, -1]
     return field
 
 

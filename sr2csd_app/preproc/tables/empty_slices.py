@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.gradients import Gradients
+from ...core.threads import thread_map
 from ..prediction import fill_missing
 from .weighting import finite
 
@@ -39,14 +40,16 @@ def find_gaps(dwi: np.ndarray, gradients: Gradients) -> list[Gap]:
         counts += measured
     mean = total / counts.clip(1)
     head = mean > mean.clip(0, np.percentile(mean, 99.5)).mean()
-    gaps = []
     exempt = gradients.b0s & _has_uniform_b0s(dwi, gradients)
-    for volume in np.flatnonzero(~exempt).tolist():
+
+    def gap_of(volume: int) -> Gap | None:
         empty = _empty_voxels(finite(dwi[..., volume]), head)
         lost = np.count_nonzero(empty & head)
-        if lost >= _MIN_HEAD_VOXELS:
-            gaps.append(Gap(volume, np.flatnonzero(empty & (mean > 0)), lost / head.sum()))
-    return gaps
+        if lost < _MIN_HEAD_VOXELS:
+            return None
+        return Gap(volume, np.flatnonzero(empty & (mean > 0)), lost / head.sum())
+
+    return [gap for gap in thread_map(gap_of, np.flatnonzero(~exempt).tolist()) if gap]
 
 
 def _has_uniform_b0s(dwi: np.ndarray, gradients: Gradients) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from ...bids.files import write_text
 from ...bids.images import read_header, read_image, read_masked, read_volumes
 from ...bids.responses import read_response
+from ...core.threads import together
 from ...core.wording import by, listed, number
 from ...fod.priors import PRIORS
 from ...preproc.steps import STEPS
@@ -18,7 +19,7 @@ from ..methods import distinct_methods
 from ..page import render_page
 from ..references import cited
 from .checks import check_rows
-from .glyphs import crossing_region, glyph_figure
+from .glyphs import Region, crossing_region, glyph_figure
 from .gradient_table import gradient_verdict
 from .plots import TISSUE_COLOURS, calibration_plot, response_plot
 from .slices import Views, rgb, scaled
@@ -67,7 +68,8 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
 
 def run_glyphs(run: Run) -> "Figure":
     """The glyphs of a run's methods side by side, as in its report."""
-    return _glyphs(_Backdrop.read(run))
+    scan = _Backdrop.read(run)
+    return glyph_figure(scan.views, *_crossing_fods(scan), scan.fa)
 
 
 def _describe(scan: _Backdrop) -> dict[str, Any]:
@@ -75,12 +77,14 @@ def _describe(scan: _Backdrop) -> dict[str, Any]:
     background = scaled(read_image(run.files["dwiref"])[0], scan.mask) ** 0.7
     responses = {tissue: read_response(run.files[f"response_{tissue}"]) for tissue in fits[0].fods}
     colours = np.abs(read_image(run.files["direction"])[0]) * scaled(scan.fa, scan.mask, 99)[..., None]
+    # Matplotlib may draw on one thread only, so the other reads.
+    steps, crossing = together(lambda: describe_steps(run), lambda: _crossing_fods(scan))
     return {
         "name": run.name,
         "facts": _facts(run),
         "fieldmaps": _fieldmaps(run),
         "mask": scan.views.row(background, outline=scan.mask),
-        "steps": describe_steps(run),
+        "steps": steps,
         "checks": check_rows(run),
         "response": response_plot(responses),
         "response_voxels": _response_voxels(scan, background),
@@ -95,7 +99,7 @@ def _describe(scan: _Backdrop) -> dict[str, Any]:
         "tensor_colours": scan.views.row(colours**0.8),
         "peak_colours": (_peak_colours(scan, fits[-1]), fits[-1].name.title),
         "tissues": (_tissues(scan, fits[-1]), fits[-1].name.title) if len(responses) > 1 else None,
-        "glyphs": embed(_glyphs(scan), dpi=150, kind="webp"),
+        "glyphs": embed(glyph_figure(scan.views, *crossing, scan.fa), dpi=150, kind="webp"),
         "fits": [
             {"name": fit.name.title, "colour": model_colour(fit.name.key), "files": fit} for fit in fits
         ],
@@ -164,7 +168,8 @@ def _tissues(scan: _Backdrop, fit: FitFiles) -> str:
     return scan.views.row(fractions @ np.array([rgb(colour) for colour in legend.values()]), legend=legend)
 
 
-def _glyphs(scan: _Backdrop) -> "Figure":
+def _crossing_fods(scan: _Backdrop) -> tuple[Region, dict[str, np.ndarray]]:
+    """A region of crossing fibres, and each fit's FODs in it by title."""
     fits, views = list(scan.run.fits.values()), scan.views
     region = crossing_region(views, _first_volumes(fits[-1].peaks, 6), scan.fa)
     wanted = np.zeros(views.mask.shape, bool)
@@ -174,4 +179,4 @@ def _glyphs(scan: _Backdrop) -> "Figure":
     rows[wanted] = np.arange(wanted.sum())
     order = views.ras(rows)[region.slices]
     fods = {f"{fit.name.title}, lmax {fit.lmax}": read_masked(fit.fods["WM"], wanted)[order] for fit in fits}
-    return glyph_figure(views, region, fods, scan.fa)
+    return region, fods
