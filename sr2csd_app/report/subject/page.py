@@ -78,7 +78,7 @@ def _describe(scan: _Backdrop) -> dict[str, Any]:
     responses = {tissue: read_response(run.files[f"response_{tissue}"]) for tissue in fits[0].fods}
     colours = np.abs(read_image(run.files["direction"])[0]) * scaled(scan.fa, scan.mask, 99)[..., None]
     # Matplotlib may draw on one thread only, so the other reads.
-    steps, crossing = together(lambda: describe_steps(run), lambda: _crossing_fods(scan))
+    steps, (region, fods) = together(lambda: describe_steps(run), lambda: _crossing_fods(scan))
     return {
         "name": run.name,
         "facts": _facts(run),
@@ -99,7 +99,7 @@ def _describe(scan: _Backdrop) -> dict[str, Any]:
         "tensor_colours": scan.views.row(colours**0.8),
         "peak_colours": (_peak_colours(scan, fits[-1]), fits[-1].name.title),
         "tissues": (_tissues(scan, fits[-1]), fits[-1].name.title) if len(responses) > 1 else None,
-        "glyphs": embed(glyph_figure(scan.views, *crossing, scan.fa), dpi=150, kind="webp"),
+        "glyphs": embed(glyph_figure(scan.views, region, fods, scan.fa), dpi=150, kind="webp"),
         "fits": [
             {"name": fit.name.title, "colour": model_colour(fit.name.key), "files": fit} for fit in fits
         ],
