@@ -39,6 +39,11 @@ def test_sessions_are_paired_before_runs():
     assert "pools different kinds of repeat" in pooling_warnings(form_cohorts(list(map(Run, names))))[0]
 
 
+def test_a_pair_in_t1w_space_has_its_own_name_and_leaves_the_space_entity_to_the_template():
+    runs = [Run(f"sub-1_ses-{session}{space}") for session in (1, 2) for space in ("", "_space-T1w")]
+    assert paired(*runs) == ["sub-1_pair-ses1+ses2", "sub-1_pair-ses1+ses2_desc-ssstSpaceT1w"]
+
+
 @pytest.mark.parametrize(
     ("other", "reason"),
     [

@@ -55,10 +55,15 @@ class Pair:
 
     @property
     def name(self) -> str:
-        """Such as `sub-01_acq-hi_pair-ses1+ses2_desc-ssstDirs45`."""
+        """Such as `sub-01_acq-hi_pair-ses1+ses2_desc-ssstDirs45`.
+
+        The scans' `space` goes into `desc`: the pair's maps lie halfway between them, or in a template.
+        """
+        entities = protocol_entities(self.first)
+        space = entities.pop("space", None)
         sides = ("".join(map("".join, _occasion(run).items())) for run in (self.first, self.second))
-        rest = {"pair": "+".join(sides), "desc": join_words(self.first.tissue_model, self.first.variant)}
-        return join_entities({"sub": self.subject, **protocol_entities(self.first), **rest})
+        desc = join_words(self.first.tissue_model, self.first.variant, space and f"space{space}")
+        return join_entities({"sub": self.subject, **entities, "pair": "+".join(sides), "desc": desc})
 
 
 class CohortKind(NamedTuple):
