@@ -1,7 +1,8 @@
 # Every target makes the environment that it needs, in .venv. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+# The tests start Python many times, so it keeps its bytecode whatever the environment says.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo test test-real lint generated benchmark
 

@@ -28,6 +28,14 @@ def pytest_collection_modifyitems(items):
             item.add_marker("real")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_waiting_for_the_disk():
+    """Only a power cut could tell, and a tiny run would spend a fifth of its time in `fsync`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        yield
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of real scans."""

@@ -163,7 +163,7 @@ def open_dataset(root: Path, *, validate: bool = True) -> Dataset:
     return Dataset(root, Makers.of(description))
 
 
-def _entity_config() -> dict[str, Any]:
+def _entities() -> dict[str, dict[str, Any]]:
     """pybids' entities, read from file names only: its patterns also match the folders above a dataset."""
     from bids.config import get_option
 
@@ -172,7 +172,7 @@ def _entity_config() -> dict[str, Any]:
         for entity in json.loads(Path(get_option("config_paths")[name]).read_text())["entities"]:
             ending = r"(?=[/\\]*[^/\\]*$)"
             entities[entity["name"]] = {**entity, "pattern": entity["pattern"] + ending}
-    return {"name": "input", "entities": list(entities.values())}
+    return entities
 
 
 def _read_filters(path: Path | None, known: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -205,7 +205,7 @@ def _read_filters(path: Path | None, known: Sequence[str]) -> dict[str, dict[str
     return filters
 
 
-def _index(root: Path, subjects: list[str], config: dict[str, Any]) -> Any:
+def _index(root: Path, subjects: list[str], entities: list[dict[str, Any]]) -> Any:
     """A pybids index of these subjects' `dwi` and `fmap` folders. For one, no other is even visited."""
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
@@ -213,7 +213,7 @@ def _index(root: Path, subjects: list[str], config: dict[str, Any]) -> Any:
     subject = "" if len(subjects) == 1 else f"/sub-({'|'.join(map(re.escape, subjects))})"
     unwanted = re.compile(rf"^(?!{subject}(/ses-[^/]+)?(/(dwi|fmap)(/sub-[^/]+(?i:\.nii(\.gz)?))?)?$)")
     indexer = BIDSLayoutIndexer(validate=False, ignore=[unwanted], index_metadata=False)
-    return BIDSLayout(top, validate=False, config=[config], indexer=indexer)
+    return BIDSLayout(top, validate=False, config=[{"name": "input", "entities": entities}], indexer=indexer)
 
 
 def _query(layout: Any, root: Path, datatype: str, filters: dict[str, Any]) -> list[Path]:
@@ -283,9 +283,11 @@ def find_images(root: Path, selection: Selection) -> Found:
     odd = [label for label in subjects if not _LABEL.fullmatch(label)]
     warnings = [f"sub-{label} was left out: a BIDS label has only letters and digits." for label in odd]
     subjects = [label for label in subjects if label not in odd]
-    config = _entity_config()
-    filters = _read_filters(selection.filter_file, [entity["name"] for entity in config["entities"]])
-    layout = _index(root, subjects, config)
+    entities = _entities()
+    filters = _read_filters(selection.filter_file, list(entities))
+    # pybids pays for each entity that it knows, so it learns only those that are asked about.
+    asked = {"datatype", "suffix", *filters["dwi"], *filters["fmap"]}
+    layout = _index(root, subjects, [entity for name, entity in entities.items() if name in asked])
     unfiltered = _query(layout, root, "dwi", {"suffix": "dwi"})
     indexed = (Path(name).name for name in layout.get(return_type="filename", datatype="dwi"))
     dotted = [name for name in indexed if re.search(r"\..*_dwi\.(?i:nii)", name)]

@@ -1,9 +1,10 @@
 """A small study, shared by the tests of the group level and of its report."""
 
+import os
 import shutil
-from functools import cache
 
 import pytest
+from filelock import FileLock
 
 from sr2csd_app.validation.datasets import write_phantom_dataset
 from sr2csd_app.validation.geometry import default_geometry
@@ -33,22 +34,28 @@ def no_group_report(request, monkeypatch):
         monkeypatch.setattr("sr2csd_app.group.level.group_report", lambda *_: "")
 
 
-@cache  # pytest would make a session's fixture again for each conftest.py that imports it.
-def _six(root):
-    bids, out = root / "bids", root / "out"
+def _write_six(bids, out):
     write_phantom_dataset(bids, default_geometry(), scheme((3000,), 20), subjects=6, sessions=2, size=16)
     with pytest.MonkeyPatch.context() as patch:
         _shorten_subject_reports(patch)
         for level in ("participant", "group"):
             result = run_app(bids, out, *SMALL, level=level)
             assert result.code == 0, result.text
-    return bids, out
 
 
 @pytest.fixture(scope="session")
 def six(tmp_path_factory):
-    """Six subjects, scanned twice, after both levels: the dataset and the output. Do not change them."""
-    return _six(tmp_path_factory.getbasetemp() / "six")
+    """Six subjects, scanned twice, after both levels: the dataset and the output. Do not change them.
+
+    The workers of pytest-xdist share one copy, in the folder above their own.
+    """
+    own = tmp_path_factory.getbasetemp()
+    root = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "six"
+    with FileLock(root.with_suffix(".lock")):
+        if not (root / "done").exists():
+            _write_six(root / "bids", root / "out")
+            (root / "done").touch()
+    return root / "bids", root / "out"
 
 
 @pytest.fixture
