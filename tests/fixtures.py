@@ -29,6 +29,11 @@ def _leave_out_reports(patch):
     patch.setattr(level, "report_is_due", lambda *_: False)
 
 
+def leave_out_pictures(patch):
+    """Reports are written, but their figures are not rendered."""
+    patch.setattr("sr2csd_app.report.figures.image_bytes", lambda *_, **__: b"\x89PNG")
+
+
 @pytest.fixture
 def reports():
     """Asks for the subject reports to be written."""

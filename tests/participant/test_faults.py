@@ -17,6 +17,7 @@ import pytest
 from sr2csd_app.participant.stages import work
 from sr2csd_app.records.runs import list_runs
 from tests.datasets import QUICK, angular_error, results, run_app, simulate, start_app
+from tests.fixtures import leave_out_pictures
 
 CHANGED = (*QUICK, "--preproc", "denoise")
 
@@ -67,7 +68,8 @@ class Rerun:
 
 
 @pytest.fixture
-def rerun(tmp_path):
+def rerun(tmp_path, monkeypatch):
+    leave_out_pictures(monkeypatch)
     return Rerun(tmp_path)
 
 

@@ -16,6 +16,7 @@ from sr2csd_app.bids.responses import read_response
 from sr2csd_app.fod.solver import admm
 from sr2csd_app.records.runs import list_runs
 from tests.datasets import angular_error, fod, one, run_app, sidecar, simulate, voxels
+from tests.fixtures import leave_out_pictures
 from tests.needs import missing
 
 METHODS = ("csd", "supercsd", "sr2csd")
@@ -28,10 +29,12 @@ def whole(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
     for seed, source in enumerate([SOURCE, "sub-01_ses-b_run-02"]):
         simulate(seed=seed).write(folder / "bids", source, EchoTime=0.08)
-    result = run_app(folder / "bids", folder / "out", "--preproc", "denoise", "motion", "bias")
-    assert result.code == 0, result.text
-    result = run_app(folder / "bids", folder / "out", level="group")
-    assert result.code == 0, result.text
+    with pytest.MonkeyPatch.context() as patch:
+        leave_out_pictures(patch)
+        result = run_app(folder / "bids", folder / "out", "--preproc", "denoise", "motion", "bias")
+        assert result.code == 0, result.text
+        result = run_app(folder / "bids", folder / "out", level="group")
+        assert result.code == 0, result.text
     return folder / "out"
 
 
