@@ -4,8 +4,8 @@ import os
 import shutil
 
 import pytest
-from filelock import FileLock
 
+from sr2csd_app.bids.locks import locked
 from sr2csd_app.validation.datasets import write_phantom_dataset
 from sr2csd_app.validation.geometry import default_geometry
 from sr2csd_app.validation.phantom import scheme
@@ -47,11 +47,12 @@ def _write_six(bids, out):
 def six(tmp_path_factory):
     """Six subjects, scanned twice, after both levels: the dataset and the output. Do not change them.
 
-    The workers of pytest-xdist share one copy, in the folder above their own.
+    pytest calls this again for each conftest.py that imports it, and in each worker of pytest-xdist. All
+    share one copy, which the workers keep in the folder above their own.
     """
     own = tmp_path_factory.getbasetemp()
     root = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "six"
-    with FileLock(root.with_suffix(".lock")):
+    with locked(root.parent, root.name):
         if not (root / "done").exists():
             _write_six(root / "bids", root / "out")
             (root / "done").touch()
